@@ -1,0 +1,1 @@
+"""Training: the Lightning modules and the two methods."""

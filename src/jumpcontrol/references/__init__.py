@@ -1,0 +1,1 @@
+"""Ground truth for the problems that have one."""
