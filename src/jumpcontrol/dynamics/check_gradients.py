@@ -1,0 +1,86 @@
+"""Autograd against finite differences: training follows the first, so it must see what the second sees."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from jumpcontrol.dynamics.check_methods import UserMethod, one_line
+from jumpcontrol.dynamics.check_probes import Probes
+from jumpcontrol.errors import InputError
+
+# Shares of the probes' width. The finer steps acquit kinks, steps and problems in very small units.
+_STEP = 1e-3
+_FINER_STEPS = (1e-6, 1e-9, 1e-12)
+_ADVICE = "use torch operations throughout, without detach, item, float, numpy, no_grad or torch.tensor(...)"
+
+
+def check_gradient(method: UserMethod, probes: Probes, result: Tensor, letter: str) -> None:
+    """Compare, row by row, a random mix of the outputs' slopes along a random direction of x or u."""
+    generator = torch.Generator().manual_seed(1)
+    point: Tensor = getattr(probes, letter)
+    direction = getattr(probes, f"{letter}_width") * _away_from_zero(point.shape, generator)
+
+    def slope(step: float) -> Tensor:
+        ahead = method(replace(probes, **{letter: point + step * direction}))
+        behind = method(replace(probes, **{letter: point - step * direction}))
+        return ((ahead - behind) / (2 * step)).nan_to_num(0, 0, 0)
+
+    slopes = slope(_STEP)
+    single = bool((result.float() == result).all())
+    rounding = 2 * torch.finfo(torch.float32 if single else torch.float64).eps * result.abs()
+    # Outputs may be in any units, so each is weighted by its own slope.
+    sizes = slopes.abs().amax(0)
+    weights = torch.where(sizes > 0, 1 / (sizes + 100 * rounding.amax(0) / _STEP), 0).nan_to_num(0, 0)
+    weights = weights * _away_from_zero(sizes.shape, generator)
+
+    followed = (_gradient(method, probes, letter, weights) * direction).sum(1)
+    measured = slopes @ weights
+    gap = (measured - followed).abs()
+    suspect = gap > 1e-3 * (slopes * weights).norm(dim=1)
+    if not bool(suspect.any()):
+        return
+    noise = (rounding * weights).norm(dim=1)
+    suspect &= gap > 10 * (((slope(0.37 * _STEP) - slopes) * weights).norm(dim=1) + noise / _STEP)
+    for step in _FINER_STEPS:
+        if bool(suspect.any()):
+            # A step too small to move the argument shows nothing.
+            blur = (1e-15 * point.abs() / direction.abs()).amax(1) * measured.abs()
+            suspect &= (slope(step) @ weights - followed).abs() + (noise + blur) / step > 0.3 * gap
+    suspect &= measured != 0
+    if int(suspect.sum()) >= 2:
+        row = int((gap * suspect).argmax())
+        share = float(followed[row] / measured[row]) + 0.0
+        raise InputError(
+            f"{method} cuts the gradient in {letter}: at {probes.describe(row, method.arguments)} autograd "
+            f"gives {share:.3g} times the slope that finite differences do, expected 1; {_ADVICE}"
+        )
+
+
+def _gradient(method: UserMethod, probes: Probes, letter: str, weights: Tensor) -> Tensor:
+    inputs = method.inputs(probes)
+    leaf = inputs[letter].requires_grad_()
+    try:
+        with torch.enable_grad():
+            total = (method.run(inputs).reshape(len(probes), -1) @ weights).sum()
+            if not total.requires_grad:
+                return torch.zeros_like(leaf)
+            (gradient,) = torch.autograd.grad(total, leaf, materialize_grads=True)
+    except Exception as error:
+        raise InputError(
+            f"{method} cuts the gradient in {letter}: differentiating it raised {one_line(error)}; {_ADVICE}"
+        ) from error
+    broken = gradient.isnan().any(1)
+    if bool(broken.any()):
+        raise InputError(
+            f"{method} has a NaN gradient in {letter} at "
+            f"{probes.describe(int(broken.nonzero()[0]), method.arguments)}, expected a finite one: clamp the "
+            "argument of sqrt, log or a power away from 0, also in the branch that torch.where leaves out"
+        )
+    return gradient
+
+
+def _away_from_zero(shape: torch.Size, generator: torch.Generator) -> Tensor:
+    """Random numbers of either sign, between 0.5 and 1 in size."""
+    level = torch.rand(shape, generator=generator, dtype=torch.float64) - 0.5
+    return level + 0.5 * level.sign()

@@ -1,0 +1,1 @@
+"""Files that survive faults and are safe to open."""
