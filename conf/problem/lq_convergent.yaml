@@ -1,0 +1,14 @@
+_target_: jumpcontrol.problems.lq_time_dependent.ConvergentLQ
+b: 0.5
+b_swing: 0.1
+sigma: 0.2
+sigma_swing: 0.1
+jump_size: 0.2
+jump_size_swing: 0.1
+decay: 1.0
+jump_rate: 0.2
+q: 0.1
+r: 2.0
+discount: 1.0
+initial_state: 10.0
+initial_spread: null
