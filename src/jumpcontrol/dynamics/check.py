@@ -23,7 +23,7 @@ _HUGE = 1e100
 
 
 def check_problem(problem: Problem) -> None:
-    """Raise an InputError that names the method, what it returned and what was expected, if anything is wrong.
+    """Raise an InputError that names the faulty method, what it returned and what was expected.
 
     The methods are tried in double precision at a few dozen points near the initial state and strictly
     inside the bounds, so a fault that shows only far away passes. The problem and the global random state
@@ -91,8 +91,8 @@ def _check_values(method: UserMethod, probes: Probes, result: Tensor) -> None:
     if method.name == "jump_intensity" and bool((result < 0).any()):
         row = int(result.amin(1).argmin())
         raise InputError(
-            f"{method} returned {brief(result.min())} at {probes.describe(row, method.arguments)}, a negative "
-            "rate, expected 0 or more: correct the formula, or rule such inputs out with action_bounds"
+            f"{method} returned {brief(result.min())} at {probes.describe(row, method.arguments)}, "
+            "a negative rate, expected 0 or more: correct the formula, or rule such inputs out with bounds"
         )
 
 

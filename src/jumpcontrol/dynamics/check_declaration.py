@@ -81,6 +81,4 @@ def _check_spelling(problem: Problem) -> None:
     own = [name for name in set(dir(kind)) - set(dir(Game)) if callable(getattr(kind, name, None))]
     for method in optional:
         if not overrides(problem, method) and (close := difflib.get_close_matches(method, own, 1, 0.86)):
-            raise InputError(
-                f"{kind.__name__} defines {close[0]} but not {method}, the name that the solver calls: rename it"
-            )
+            raise InputError(f"{kind.__name__} defines {close[0]} but the solver calls {method}: rename it")

@@ -74,8 +74,8 @@ def _gradient(method: UserMethod, probes: Probes, letter: str, weights: Tensor) 
     if bool(broken.any()):
         raise InputError(
             f"{method} has a NaN gradient in {letter} at "
-            f"{probes.describe(int(broken.nonzero()[0]), method.arguments)}, expected a finite one: clamp the "
-            "argument of sqrt, log or a power away from 0, also in the branch that torch.where leaves out"
+            f"{probes.describe(int(broken.nonzero()[0]), method.arguments)}, expected a finite one: clamp "
+            "the argument of sqrt, log or a power away from 0, also in a branch that torch.where leaves out"
         )
     return gradient
 

@@ -79,7 +79,7 @@ class UserMethod:
         if batch == 1:
             return "a batch may have one row, so give squeeze() a dimension"
         if shape.count(batch) > 1:
-            return "a [B] tensor was broadcast against a [B, 1] one; x[:, 0] is [B], while t and x[:, :1] are [B, 1]"
+            return "[B] was broadcast against [B, 1]; x[:, 0] is [B], while t and x[:, :1] are [B, 1]"
         if not shape or shape[0] != batch:
             return "return one row for each row of x; expand a constant, and sum over dim=-1 only"
         if self.shapes[0] == ():
@@ -129,14 +129,14 @@ def check_rows(method: UserMethod, probes: Probes, result: Tensor, fewer: int) -
         alone = method(probes.rows(index))
         if alone.shape[1] != result.shape[1]:
             raise InputError(
-                f"{method} returned {result.shape[1]} numbers a row for {len(probes)} rows but {alone.shape[1]} "
-                f"for {count}, expected the same: look for a [B] tensor broadcast against a [B, 1] one"
+                f"{method} returned {result.shape[1]} numbers a row for {len(probes)} rows but "
+                f"{alone.shape[1]} for {count}, expected the same: look for [B] broadcast against [B, 1]"
             )
         if (found := difference(alone, result[index], 1e-5, result)) is not None:
             raise InputError(
                 f"{method} returned {found.got} in one batch and {found.other} in another at "
-                f"{probes.describe(int(index[found.row]), method.arguments)}, expected rows that do not depend "
-                "on each other: index with x[:, i], and give sum, mean and norm dim=-1"
+                f"{probes.describe(int(index[found.row]), method.arguments)}, expected rows that do not "
+                "depend on each other: index with x[:, i], and give sum, mean and norm dim=-1"
             )
 
 

@@ -24,8 +24,9 @@ def check_time_promises(method: UserMethod, probes: Probes, result: Tensor) -> N
         for t in _times(last, len(probes)):
             if found := difference(method(replace(probes, t=t)), result, 1e-6):
                 raise InputError(
-                    f"stationary=True, but {method} returned {found.got} at t={brief(probes.t[found.row, 0])} "
-                    f"and {found.other} at t={brief(t[found.row, 0])}, expected the same: remove stationary=True"
+                    f"stationary=True, but {method} returned {found.got} at "
+                    f"t={brief(probes.t[found.row, 0])} and {found.other} at t={brief(t[found.row, 0])}, "
+                    "expected the same: remove stationary=True"
                 )
     elif problem.period is not None and (system.horizon is None or problem.period < last):
         span = last - problem.period if system.horizon else max(last, problem.period)
@@ -33,8 +34,9 @@ def check_time_promises(method: UserMethod, probes: Probes, result: Tensor) -> N
             now, later = method(replace(probes, t=t)), method(replace(probes, t=t + problem.period))
             if found := difference(later, now, 1e-4, torch.cat([now, result])):
                 raise InputError(
-                    f"period={problem.period:g}, but {method} returned {found.got} at t={brief(t[found.row, 0])} "
-                    f"and {found.other} one period later, expected the same: correct or remove period"
+                    f"period={problem.period:g}, but {method} returned {found.got} at "
+                    f"t={brief(t[found.row, 0])} and {found.other} one period later, expected the same: "
+                    "correct or remove period"
                 )
 
 
@@ -67,6 +69,6 @@ def check_compensator(hook: UserMethod, jump: UserMethod, probes: Probes) -> Non
             column = int(wrong.nonzero()[0])
             raise InputError(
                 f"{hook} returned {brief(claimed[row, column])} in coordinate {column} at "
-                f"{probes.describe(row, 'txu')}, expected about {brief(mean[column])}, the mean of jump times "
-                "the rate and any jump_intensity: correct it, or remove this optional method"
+                f"{probes.describe(row, 'txu')}, expected about {brief(mean[column])}, the mean of jump "
+                "times the rate and any jump_intensity: correct it, or remove this optional method"
             )

@@ -1,0 +1,35 @@
+"""The closed table of networks that a saved solution may name."""
+
+import copy
+from typing import Any
+
+import torch
+
+from jumpcontrol.dynamics.randomness import seeded
+from jumpcontrol.networks.actor import ScaledActor
+from jumpcontrol.networks.base import Network
+from jumpcontrol.networks.critic import FeatureCritic
+from jumpcontrol.networks.resnet import ResNetActor, ResNetCritic
+
+# The names are part of the file format. A network whose layout changes needs a new name, or a migration.
+NETWORKS: dict[str, type[Network]] = {
+    "scaled_actor": ScaledActor,
+    "feature_critic": FeatureCritic,
+    "resnet_actor": ResNetActor,
+    "resnet_critic": ResNetCritic,
+}
+
+
+def describe_network(network: Network) -> dict[str, Any]:
+    """Its name, its `spec` and a copy of its weights on the CPU."""
+    name = {kind: name for name, kind in NETWORKS.items()}[type(network)]
+    weights = {key: value.detach().cpu().clone() for key, value in network.state_dict().items()}
+    return {"name": name, "spec": copy.deepcopy(network.spec), "weights": weights}
+
+
+def build_network(description: dict[str, Any]) -> Network:
+    """The described network, frozen, in double precision."""
+    with seeded(0):
+        network = NETWORKS[description["name"]](**description["spec"]).to(torch.float64)
+    network.load_state_dict(description["weights"])
+    return network.requires_grad_(False).eval()

@@ -1,0 +1,70 @@
+"""Gathering what a finished training run leaves into a solution's contents."""
+
+import dataclasses
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from jumpcontrol.dynamics.problem import Problem
+from jumpcontrol.dynamics.randomness import normal
+from jumpcontrol.dynamics.region import Region
+from jumpcontrol.dynamics.system import System
+from jumpcontrol.networks.base import Actor, Critic
+from jumpcontrol.networks.catalog import build_network, describe_network
+from jumpcontrol.problems.catalog import describe
+from jumpcontrol.solution.contents import Contents
+from jumpcontrol.solution.coverage import Coverage
+from jumpcontrol.solution.fingerprint import take_fingerprint
+from jumpcontrol.solution.outline import Outline
+
+_PROBES = 32
+
+
+@torch.no_grad()
+def assemble(
+    problem: Problem,
+    actor: Actor,
+    critic: Critic,
+    region: Region,
+    visited: tuple[Tensor, Tensor],
+    **record: Any,
+) -> tuple[Contents, System]:
+    """Copies of everything, on the CPU in double precision. `record` holds the plain fields of `Contents`."""
+    system, outline = System(problem, torch.float64), Outline.of(problem)
+    # Rebuilt as `load` would, so that a solution answers the same before and after saving.
+    actor = cast(Actor, build_network(describe_network(actor)))
+    critic = cast(Critic, build_network(describe_network(critic)))
+    tensors: dict[str, Any] = {k: _own(v) for k, v in vars(region).items() if isinstance(v, Tensor)}
+    region = dataclasses.replace(region, **tensors)
+    probes = _probes(system, actor, region)
+    built_in = describe(problem)
+    contents = Contents(
+        outline=outline,
+        built_in=None if built_in is None else {"name": built_in[0], "arguments": built_in[1]},
+        fingerprint=take_fingerprint(system, **probes),
+        probes=probes,
+        region=region,
+        coverage=Coverage.around(outline, region, _own(visited[0]), _own(visited[1])),
+        actor=actor,
+        critic=critic,
+        view=None,
+        **record,
+    )
+    return contents, system
+
+
+def _probes(system: System, actor: Actor, region: Region) -> dict[str, Tensor]:
+    """Start states, and actions scattered around the policy's, which may all be 0."""
+    generator = torch.Generator().manual_seed(0)
+    x = region.sample(_PROBES, generator)
+    span = system.horizon or max(region.time_span, system.duration)
+    t = span * torch.rand(_PROBES, 1, generator=generator, dtype=torch.float64)
+    low, high = system.problem.action_low, system.problem.action_high
+    centre = actor(t, x, system).centre().nan_to_num(0).clamp(low, high)
+    scattered = (centre + region.action_scale * normal(centre.shape, generator, x)).clamp(low, high)
+    return {"t": t, "x": x, "u": (centre + scattered) / 2}
+
+
+def _own(tensor: Tensor) -> Tensor:
+    return tensor.detach().to("cpu", torch.float64, copy=True)

@@ -1,0 +1,75 @@
+"""The states and times for which training gives grounds to trust the networks."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from jumpcontrol.dynamics.region import Region
+from jumpcontrol.solution.outline import Outline
+
+_TAIL = 1e-3
+_START_STATES = 2000
+# On a log scale, the limit is at most this many times the sample's edge.
+_LARGEST_FACTOR = 10.0
+_TIME_MARGIN = 1.5
+
+
+class ExtrapolationWarning(UserWarning):
+    """A solution was asked about a state or a time far from where it was trained."""
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """A box `[d]` of states and a last time. Each coordinate is judged on its own."""
+
+    low: Tensor
+    high: Tensor
+    last_time: float
+
+    @classmethod
+    def around(cls, outline: Outline, region: Region, t: Tensor, x: Tensor) -> Self:
+        """Cover the visited sample `t [N,1]`, `x [N,d]` and the start region, with a margin."""
+        starts = region.sample(_START_STATES, torch.Generator().manual_seed(0))
+        low = high = outline.initial_state
+        for sample in (x[x.isfinite().all(1)], starts):
+            if len(sample) > 0:
+                high = high.maximum(_upper_limit(sample, outline.state_low, outline.state_high))
+                low = low.minimum(-_upper_limit(-sample, -outline.state_high, -outline.state_low))
+        last = _TIME_MARGIN * max([region.time_span, *t.flatten().tolist()])
+        # The slack is for a coordinate that never moves, asked about in another precision.
+        return cls(low - 1e-6 * low.abs(), high + 1e-6 * high.abs(), math.inf if outline.repeats else last)
+
+    def complaint(self, t: Tensor, x: Tensor) -> str | None:
+        """What to warn of, if anything."""
+        outside = (x < self.low) | (x > self.high)
+        if bool(outside.any()):
+            row, i = outside.nonzero()[0].tolist()
+            return (
+                f"state coordinate {i} is {float(x[row, i]):.4g}, far from where training took place "
+                f"(at most {float(self.low[i]):.4g} to {float(self.high[i]):.4g}), so the answer is an "
+                "extrapolation: solve again with a nearer initial_state or a wider initial_spread"
+            )
+        if float(t.max()) > self.last_time:
+            return (
+                f"t is {float(t.max()):.4g}, far from where training took place (at most 0 to "
+                f"{self.last_time:.4g}), so the answer is an extrapolation: give the problem a horizon that "
+                "reaches this time, or declare stationary or period if one holds"
+            )
+        return None
+
+
+def _upper_limit(sample: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """As far past the sample's upper edge as that edge is past its median: 6σ for a normal sample."""
+    ordered = sample.sort(0).values
+    least, median, edge = ordered[0], ordered[len(sample) // 2], ordered[-1 - int(_TAIL * len(sample))]
+    limit = 2 * edge - median
+    # A state that stays above a floor may grow geometrically, declared or not.
+    floor = torch.where(low.isfinite(), low, torch.where(least > 0, 0, -math.inf))
+    factor = ((edge - floor) / (median - floor)).clamp_max(_LARGEST_FACTOR)
+    limit = limit.fmax(floor + (edge - floor) * factor)
+    # Towards a bound it is the distance that shrinks geometrically, as wealth does towards 0.
+    near_bound = high - (high - edge).square() / (high - median)
+    return limit.fmin(near_bound).where(edge < high, high)

@@ -1,0 +1,48 @@
+"""The control as a `torch.export` program, which runs with PyTorch alone."""
+
+import copy
+import warnings
+
+import torch
+from torch import Tensor, nn
+from torch.export import Dim, ExportedProgram
+
+from jumpcontrol.dynamics.check_methods import one_line
+from jumpcontrol.dynamics.system import View
+from jumpcontrol.errors import InputError
+from jumpcontrol.networks.base import Actor
+from jumpcontrol.solution.outline import Outline
+
+
+class Control(nn.Module):
+    """`t [B,1]`, `x [B,d]` to the action `[B,n·m]`. It computes in double precision, as `Solution` does."""
+
+    low: Tensor
+    high: Tensor
+
+    def __init__(self, actor: Actor, view: View, outline: Outline, dtype: torch.dtype) -> None:
+        super().__init__()
+        self.actor, self.view = copy.deepcopy(actor), view
+        low, high = outline.inner_action_bounds(dtype)
+        self.register_buffer("low", low)
+        self.register_buffer("high", high)
+
+    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        action = self.actor(t.double(), x.double(), self.view).mean()
+        return action.to(self.low.dtype).clamp(self.low, self.high)
+
+
+def export_control(control: Control, t: Tensor, x: Tensor) -> ExportedProgram:
+    """Trace at the first rows of `t [N,1]`, `x [N,d]`, with a batch dimension of any size."""
+    example = t[:7].to(control.low.dtype, copy=True), x[:7].to(control.low.dtype, copy=True)
+    # Fills the caches of constants, which tracing would fill with fake tensors.
+    control(*example)
+    batch = Dim("batch")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return torch.export.export(control, example, dynamic_shapes=({0: batch}, {0: batch}))
+    except Exception as error:
+        raise InputError(
+            f"torch.export cannot trace this control ({one_line(error)}): "
+            "write observe with torch operations that do not branch on values"
+        ) from error

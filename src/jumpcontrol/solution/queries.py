@@ -1,0 +1,124 @@
+"""Turning the times, states and actions that a user passes into checked batches."""
+
+import numbers
+import reprlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from jumpcontrol.errors import InputError
+from jumpcontrol.solution.outline import Outline
+
+# A number this close to a bound, relatively, may be the bound in single precision.
+_ROUNDING = 2e-7
+
+
+@dataclass(frozen=True)
+class Query:
+    """`t [B,1]`, `x [B,d]` and perhaps `u [B,n·m]` on the CPU in double precision, and how to answer."""
+
+    columns: tuple[Tensor, ...]
+    dtype: torch.dtype
+    device: torch.device
+
+
+def read_query(outline: Outline, t: Any, x: Any, **actions: Any) -> Query:
+    """Arguments with one row are repeated to match those with many."""
+    batches = {"t": read_times(outline, "t", t), "x": read_states(outline, "x", x)}
+    batches |= {name: _rows(name, u, outline.agents * outline.action_dim) for name, u in actions.items()}
+    size = max(len(batch) for batch in batches.values())
+    if any(len(batch) not in (1, size) for batch in batches.values()):
+        sizes = ", ".join(f"{name} has {len(batch)}" for name, batch in batches.items())
+        raise InputError(
+            f"the arguments differ in their number of rows ({sizes}): give each one, or the same"
+        )
+    floating = isinstance(x, Tensor) and x.is_floating_point()
+    return Query(
+        tuple(batch.expand(size, -1).contiguous() for batch in batches.values()),
+        x.dtype if floating else torch.get_default_dtype(),
+        x.device if isinstance(x, Tensor) else torch.device("cpu"),
+    )
+
+
+def read_times(outline: Outline, name: str, value: Any) -> Tensor:
+    t = _numbers(name, value)
+    if t.shape[1:] not in ((), (1,)):
+        raise InputError(f"{name} must be a number, or have shape [B] or [B, 1], got shape {list(t.shape)}")
+    t = t.reshape(-1, 1)
+    _require_finite(name, t)
+    if outline.horizon is None and outline.repeats:
+        return t
+    last = outline.horizon or torch.inf
+    outside = (t < 0) | (t > last * (1 + _ROUNDING))
+    if bool(outside.any()):
+        raise InputError(
+            f"{name} must lie between 0 and the horizon, {last:g}, got {float(t[outside][0]):.9g}"
+        )
+    return t.clamp_max(last)
+
+
+def read_states(outline: Outline, name: str, value: Any) -> Tensor:
+    x = _rows(name, value, outline.state_dim)
+    _require_finite(name, x)
+    inside = x.clamp(outline.state_low, outline.state_high)
+    outside = (x - inside).abs() > _ROUNDING * inside.abs()
+    if bool(outside.any()):
+        row, i = outside.nonzero()[0].tolist()
+        raise InputError(
+            f"{name} must lie within state_bounds, ({float(outline.state_low[i]):g}, "
+            f"{float(outline.state_high[i]):g}) in coordinate {i}, got {float(x[row, i]):.9g}"
+        )
+    return inside
+
+
+def read_number(name: str, value: Any) -> float:
+    number = _numbers(name, value)
+    if number.numel() != 1:
+        raise InputError(f"{name} must be one number, got shape {list(number.shape)}")
+    return float(number)
+
+
+def read_count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) < 2**63:
+        raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}")
+    return int(value)
+
+
+def _rows(name: str, value: Any, width: int) -> Tensor:
+    given = _numbers(name, value)
+    rows = given.reshape(1, -1) if given.ndim < 2 else given
+    if rows.ndim != 2 or rows.shape[1] != width:
+        hint = f": for a batch, pass {name}[:, None]" if width == 1 and given.ndim == 1 else ""
+        raise InputError(f"{name} must have shape [{width}] or [B, {width}], got {list(given.shape)}{hint}")
+    return rows
+
+
+def _numbers(name: str, value: Any) -> Tensor:
+    try:
+        with torch.no_grad():
+            array = np.asarray(_without_tensors(value))
+        if array.dtype.kind not in "fiuO":
+            raise TypeError
+        tensor = torch.from_numpy(array.astype(np.float64, order="C"))
+    except (TypeError, ValueError, RuntimeError, OverflowError):
+        shown = " ".join(reprlib.repr(value).split())
+        raise InputError(f"{name} must be a real number or a regular array of them, got {shown}") from None
+    if tensor.numel() == 0:
+        raise InputError(f"{name} must hold at least one number, got shape {list(tensor.shape)}")
+    if bool(tensor.isnan().any()):
+        raise InputError(f"{name} must hold numbers, got {'None' if value is None else 'NaN'}")
+    return tensor
+
+
+def _without_tensors(value: Any) -> Any:
+    if isinstance(value, Tensor):
+        return (value.double() if value.is_floating_point() else value).numpy(force=True)
+    return [_without_tensors(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def _require_finite(name: str, values: Tensor) -> None:
+    if bool(values.isinf().any()):
+        raise InputError(f"{name} must be finite, got {float(values[values.isinf()][0])}")

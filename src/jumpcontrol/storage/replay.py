@@ -1,0 +1,79 @@
+"""Running a recording: a function of a batch, kept as plain data.
+
+A recording is {"constants": [tensors], "steps": [steps], "result": argument}, and a step is
+{"op": "add.Tensor", "args": [arguments], "kwargs": {name: argument}}. The inputs are the first values, and
+each step appends the tensors that it returns. A step with "expect" returns a number that the function
+branched on. An argument is a plain value, a list of arguments, or one of
+
+    {"value": i}   {"constant": i}   {"dtype": name}   {"batch": [a, b]}, the whole number a·B + b
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from jumpcontrol.storage.operations import DTYPES, operation
+
+Recording = dict[str, Any]
+
+
+class RecordingError(Exception):
+    """A function cannot be recorded, or its recording does not hold here. The message says why."""
+
+
+def check_operations(recording: Recording) -> None:
+    for step in recording["steps"]:
+        _allowed(step["op"])
+
+
+def replay(recording: Recording, *inputs: Tensor) -> Tensor:
+    """The recorded function at `inputs [B,·]`, which are on the CPU in double precision."""
+    values = list(inputs)
+
+    def decode(argument: Any) -> Any:
+        match argument:
+            case {"value": index}:
+                return values[index]
+            case {"constant": index}:
+                return recording["constants"][index]
+            case {"dtype": name}:
+                return DTYPES[name]
+            case {"batch": [slope, offset]}:
+                return slope * inputs[0].shape[0] + offset
+            case list():
+                return [decode(item) for item in argument]
+        return argument
+
+    with double_precision():
+        for step in recording["steps"]:
+            keywords = {name: decode(argument) for name, argument in step["kwargs"].items()}
+            result = _allowed(step["op"])(*decode(step["args"]), **keywords)
+            if "expect" not in step:
+                values.extend(tensors_of(result))
+            elif result != step["expect"]:
+                raise RecordingError("it takes a branch that was not recorded")
+    return decode(recording["result"])
+
+
+def tensors_of(result: Any) -> list[Tensor]:
+    items = result if isinstance(result, list | tuple) else [result]
+    return [item for item in items if isinstance(item, Tensor)]
+
+
+@contextmanager
+def double_precision() -> Iterator[None]:
+    default = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float64)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(default)
+
+
+def _allowed(name: str) -> Any:
+    if (found := operation(name)) is None:
+        raise RecordingError(f"it uses the operation {name}, which a file may not name")
+    return found
