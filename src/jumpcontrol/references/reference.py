@@ -11,7 +11,7 @@ from jumpcontrol.references.policies import Control, Gaussian, OptimalPolicy
 
 @dataclass(frozen=True)
 class Reference:
-    """Functions of `t [B,1]` and `x [B,d]`, in float64 on the CPU: each agent's value `[B,n]`, and the policy."""
+    """Each agent's value `[B,n]` and the policy at `t [B,1]`, `x [B,d]` in float64 on the CPU."""
 
     value: Callable[[Tensor, Tensor], Tensor]
     policy: Callable[[Tensor, Tensor], OptimalPolicy]
