@@ -1,0 +1,36 @@
+# docs/configuration.md explains every key.
+defaults:
+  - _self_
+  - problem: lq
+  - method: generator
+  - model: auto
+  - optimizer: auto
+  - logger: wandb
+  - trainer: cpu
+  - override hydra/hydra_logging: none
+  - override hydra/job_logging: none
+
+gamma: null # the problem's own
+seed: 0
+iterations: null # the method's own budget
+problem_file: null
+name: null # the problem's
+
+evaluation:
+  errors: true
+  figures: true
+  reference: default
+  window: null
+  steps: null
+  paths: null
+
+hydra:
+  run:
+    dir: null # a new folder under outputs/
+  sweep:
+    dir: null
+    subdir: ${hydra.job.num}
+  output_subdir: null # a run writes its own config.yaml, resolved
+  job:
+    name: jumpcontrol
+    chdir: false

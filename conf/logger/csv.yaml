@@ -1,0 +1,2 @@
+# The run folder's metrics.csv and metrics.json alone.
+name: csv

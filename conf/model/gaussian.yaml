@@ -1,0 +1,2 @@
+# A Gaussian policy, squashed to the action bounds.
+name: gaussian

@@ -1,0 +1,3 @@
+name: soap
+actor_lr: null # the method's own
+critic_lr: null

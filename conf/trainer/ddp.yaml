@@ -1,0 +1,6 @@
+defaults:
+  - cpu
+  - _self_
+
+devices: 2
+strategy: ddp

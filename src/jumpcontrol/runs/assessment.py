@@ -1,0 +1,65 @@
+"""A trained run against the reference, where there is one: errors and figures."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from pathlib import Path
+
+from jumpcontrol.dynamics.problem import Problem
+from jumpcontrol.dynamics.region import Region
+from jumpcontrol.dynamics.system import System
+from jumpcontrol.evaluation.errors import measure_errors
+from jumpcontrol.problems.catalog import conventions
+from jumpcontrol.references.catalog import reference_for
+from jumpcontrol.references.reference import Reference
+from jumpcontrol.runs.config import RunConfig
+from jumpcontrol.runs.training import Trained
+from jumpcontrol.storage.atomic import write_atomically
+
+_STEPS = 1000
+_DISCOUNT_TIMES = 10
+_TIME_SCALES = 20
+
+
+@dataclass(frozen=True)
+class Assessment:
+    config: RunConfig
+    problem: Problem
+    system: System
+    region: Region
+    trained: Trained
+
+    @cached_property
+    def reference(self) -> Reference | None:
+        return reference_for(self.problem, self.config.gamma, self.config.evaluation.reference)
+
+    @cached_property
+    def grid(self) -> tuple[float, int]:
+        """The window and the number of steps. A longer window keeps the paper's step."""
+        asked, paper, system = self.config.evaluation, conventions(self.problem), self.system
+        if paper is not None:
+            window = asked.window or paper.window
+            return window, asked.steps or max(4, round(paper.steps * window / paper.window))
+        settled = min(_DISCOUNT_TIMES * system.duration, _TIME_SCALES * self.region.time_scale)
+        return asked.window or system.horizon or settled, asked.steps or _STEPS
+
+    def errors(self) -> dict[str, float]:
+        """The paper's errors, and the same for the networks as they were before training."""
+        if self.reference is None:
+            return {}
+        config, trained = self.config, self.trained
+        paths = {"paths": config.evaluation.paths} if config.evaluation.paths else {}
+        setting = self.reference, config.gamma, config.seed, *self.grid
+        after = measure_errors(self.system, trained.actor, trained.critic, *setting, **paths)
+        before = measure_errors(self.system, *trained.untrained, *setting, **paths)
+        return after | {f"untrained_{name}": error for name, error in before.items()}
+
+    def draw(self, folder: Path) -> list[Path]:
+        from jumpcontrol.evaluation.figures import run_figures
+
+        config, trained = self.config, self.trained
+        networks = self.system, trained.actor, trained.critic
+        setting = config.gamma, self.region, self.reference, *self.grid, config.seed
+        figures = run_figures(*networks, *setting, trained.history, config.title)
+        for name, figure in figures.items():
+            write_atomically(folder / f"{name}.png", partial(figure.savefig, format="png", dpi=130))
+        return [folder / f"{name}.png" for name in figures]

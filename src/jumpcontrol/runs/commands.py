@@ -1,0 +1,45 @@
+"""What a command line asks for: a run, a sweep, or the rest of either."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+
+import yaml
+
+from jumpcontrol.runs.composition import select
+from jumpcontrol.runs.devices import devices_for
+from jumpcontrol.runs.folder import RunFolder, new_folder
+from jumpcontrol.runs.job import run_job
+from jumpcontrol.runs.multirun import resume_sweep, start_sweep
+from jumpcontrol.runs.overrides import is_for_hydra, key_of, value_of
+from jumpcontrol.runs.planning import plan
+from jumpcontrol.runs.resuming import warn_of_ignored
+from jumpcontrol.runs.sweep import MANIFEST, Sweep
+
+
+def run_command(overrides: Sequence[str], is_sweep: bool) -> int:
+    """Returns the exit code."""
+    if resumed := value_of(overrides, "resume"):
+        return _resume(RunFolder(resumed), overrides)
+    # Without -m Hydra would ignore a launcher, and run on a cluster's login node.
+    if is_sweep or any(key_of(override) == "hydra/launcher" for override in overrides):
+        return start_sweep(overrides)
+    planned = plan(overrides)
+    devices_for(planned.config.trainer)
+    folder = RunFolder(select(planned.composed, "hydra.run.dir") or new_folder(planned.config.name))
+    folder.start(planned.config)
+    return run_job(folder, planned.problem)
+
+
+def show_config(overrides: Sequence[str]) -> None:
+    values = {key: value for key, value in asdict(plan(overrides).config).items() if key != "id"}
+    print(yaml.safe_dump(values, sort_keys=False, allow_unicode=True), end="")
+
+
+def _resume(folder: RunFolder, overrides: Sequence[str]) -> int:
+    settings = [override for override in overrides if not is_for_hydra(override)]
+    if (folder.path / MANIFEST).is_file():
+        sweep = Sweep.read(folder.path)
+        warn_of_ignored(settings, sweep.overrides)
+        return resume_sweep(sweep, overrides)
+    warn_of_ignored(settings, folder.read_config().overrides)
+    return run_job(folder)

@@ -1,0 +1,52 @@
+"""A run as the command line does it, alone or in a sweep: carry on the folder, then print the outcome."""
+
+import shlex
+import traceback
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+
+from jumpcontrol.dynamics.problem import Problem
+from jumpcontrol.errors import DivergedError, InputError
+from jumpcontrol.runs.console import FAILED, plain_warnings, report, say
+from jumpcontrol.runs.folder import RunFolder, shown, write_text
+from jumpcontrol.runs.resuming import problem_of
+from jumpcontrol.runs.run import Run, failure
+from jumpcontrol.runs.signals import Stopped, handled_by, stop_now
+from jumpcontrol.runs.summary import summary
+from jumpcontrol.runs.tracking import Tracker
+from jumpcontrol.runs.training import progress_for
+
+
+def run_job(
+    folder: RunFolder,
+    problem: Problem | None = None,
+    before_closing: Callable[[Tracker], None] = lambda tracker: None,
+    shares_terminal: bool = False,
+) -> int:
+    """Returns the exit code. The problem is built from the folder's config unless it is given."""
+    resume = f"resume={shlex.quote(str(folder))}"
+    with plain_warnings(), handled_by(stop_now):
+        try:
+            config = folder.read_config()
+            progress = progress_for(config, lines_in_logs=True, shares_terminal=shares_terminal)
+            run = Run(config, problem or problem_of(config, folder), folder, progress)
+            run.execute(before_closing)
+        except Stopped:
+            say(f"stopped: go on with {resume}")
+            raise
+        except (InputError, DivergedError) as error:
+            return report(error)
+        except OSError as error:
+            say(f"error: {error}: earlier work is kept; put this right, then go on with {resume}")
+            return FAILED
+        except Exception as error:
+            details = folder.path / "error.txt"
+            with suppress(OSError):
+                write_text(details, traceback.format_exc())
+            say(f"error: {type(error).__name__}: {failure(error)['error']} (traceback in {shown(details)})")
+            return FAILED
+        print(summary(run), flush=True)
+        if run.metrics["status"] != "converged":
+            warnings.warn(f"the solution is unconverged: {run.metrics['advice']}", stacklevel=1)
+        return 0
