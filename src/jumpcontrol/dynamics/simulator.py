@@ -9,7 +9,7 @@ from jumpcontrol.dynamics.jump_measure import compensator
 from jumpcontrol.dynamics.jumps import CompoundPoisson, PoissonJumps
 from jumpcontrol.dynamics.marks import sample_marks
 from jumpcontrol.dynamics.randomness import next_seed, normal, uniform
-from jumpcontrol.dynamics.system import System, shock
+from jumpcontrol.dynamics.system import System
 
 # A step that would cross a bound ends at this share of its starting distance from the bound.
 _KEPT_DISTANCE = 0.1
@@ -26,6 +26,7 @@ class Noise:
     brownian: Tensor  # [B,w], standard normal
     arrivals: Tensor  # [B,J], uniform; turned into counts at whatever rate applies
     seed: int  # of the marks
+    events: tuple[Tensor, Tensor] | None = None  # each jump's path [E] and mark [E,k], if known in advance
 
 
 @dataclass(frozen=True)
@@ -46,14 +47,29 @@ def draw_noise(system: System, paths: int, generator: torch.Generator) -> Noise:
     return Noise(brownian, uniform((paths, sources), generator, like), next_seed(generator))
 
 
+def draw_steps(system: System, steps: int, paths: int, dt: float, generator: torch.Generator) -> list[Noise]:
+    """The noise of several steps of length `dt` at once. Where rates are fixed, so are the jumps' events."""
+    whole = draw_noise(system, steps * paths, generator)
+    events: list[tuple[Tensor, Tensor] | None] = [None] * steps
+    if system.jumps is not None and not system.has_intensity:
+        row, marks = _events(system, system.jumps.rates * dt, whole)
+        sizes = torch.bincount(row // paths, minlength=steps).tolist()
+        events = list(zip((row % paths).split(sizes), marks.split(sizes), strict=True))
+    seeds = torch.randint(2**31, (steps,), generator=generator).tolist()
+    return list(map(Noise, whole.brownian.split(paths), whole.arrivals.split(paths), seeds, events))
+
+
 def euler_step(system: System, t: Tensor, x: Tensor, u: Tensor, dt: float | Tensor, noise: Noise) -> Step:
     """Advance `x [B,d]` from `t [B,1]` by `dt`, a number or `[B,1]`, under the action `u`."""
     drift = system.drift(t, x, u)
-    diffused = shock(system.diffusion(t, x, u), noise.brownian * dt**0.5)
-    jumped, jumps = _arrivals(system, t, x, u, dt, noise)
+    sigma, increment = system.diffusion(t, x, u), noise.brownian * dt**0.5
+    # As a row vector times σᵀ, the product is several times faster than σ times a column.
+    diffused = sigma * increment if sigma.ndim == 2 else torch.bmm(increment[:, None], sigma.mT)[:, 0]
     if system.jumps is not None and system.jumps.compensated:
-        drift = drift - compensator(system, t, x, u, torch.Generator().manual_seed(noise.seed + 1))
-    state, escaped = confine(system, x, (x + drift * dt + diffused).index_add(0, jumped, jumps))
+        drift = drift - _compensator(system, t, x, u, noise)
+    moved = (torch.addcmul(x, drift, dt) if isinstance(dt, Tensor) else x.add(drift, alpha=dt)) + diffused
+    jumped, jumps = _arrivals(system, t, x, u, dt, noise)
+    state, escaped = confine(system, x, moved.index_add(0, jumped, jumps) if jumped.numel() else moved)
     return Step(state, diffused, jumped, jumps, escaped)
 
 
@@ -83,25 +99,39 @@ def poisson_counts(mean: Tensor, level: Tensor) -> Tensor:
     return torch.where(mean > _LARGEST_EXACT_MEAN, limit.nan_to_num(0), counts).long()
 
 
+def _compensator(system: System, t: Tensor, x: Tensor, u: Tensor, noise: Noise) -> Tensor:
+    if system.has_compensator:
+        # Seeding a generator would cost more than the problem's own formula does.
+        return system.call(system.problem.compensator, t, x, u)
+    return compensator(system, t, x, u, torch.Generator().manual_seed(noise.seed + 1))
+
+
 def _arrivals(
     system: System, t: Tensor, x: Tensor, u: Tensor, dt: float | Tensor, noise: Noise
 ) -> tuple[Tensor, Tensor]:
-    nothing = x.new_zeros(0, dtype=torch.long), x[:0]
+    """The path of each jump `[E]` and its change of state `[E,d]`."""
     if system.jumps is None:
-        return nothing
-    mean = system.rates(t, x, u).detach() * dt
-    path, source = (noise.arrivals > torch.exp(-mean)).nonzero(as_tuple=True)
-    if len(path) == 0:
-        return nothing
-    counts = poisson_counts(mean[path, source], noise.arrivals[path, source])
+        return x.new_zeros(0, dtype=torch.long), x[:0]
+    path, marks = noise.events or _events(system, system.rates(t, x, u).detach() * dt, noise)
+    if not path.numel():
+        return path, x[:0]
+    return path, system.jump(t.index_select(0, path), x.index_select(0, path), u.index_select(0, path), marks)
+
+
+def _events(system: System, mean: Tensor, noise: Noise) -> tuple[Tensor, Tensor]:
+    """The path `[E]` and the mark `[E,k]` of each jump, in the order of the paths. `mean` is `[J]` or `[B,J]`."""
+    levels = noise.arrivals
+    path, source = (levels > torch.exp(-mean)).nonzero(as_tuple=True)
+    if not path.numel():
+        return path, levels[:0]
+    counts = poisson_counts(mean.expand_as(levels)[path, source], levels[path, source])
     event = torch.repeat_interleave(counts)
     path = path[event]
     if isinstance(system.jumps, PoissonJumps):
-        marks = system.jumps.marks[source[event]]
-    else:
-        assert isinstance(system.jumps, CompoundPoisson)
-        # A path's i-th jump has the same mark under every policy, however often the other paths jump.
-        turn = torch.arange(len(event), device=x.device) - (counts.cumsum(0) - counts)[event]
-        law, turns = system.jumps.law, range(int(counts.max()))
-        marks = torch.stack([sample_marks(law, len(x), noise.seed + 2 + i, x) for i in turns])[turn, path]
-    return path, system.jump(t[path], x[path], u[path], marks)
+        return path, system.jumps.marks[source[event]]
+    assert isinstance(system.jumps, CompoundPoisson)
+    # A path's i-th jump has the same mark under every policy, however often the other paths jump.
+    turn = torch.arange(len(event), device=levels.device) - (counts.cumsum(0) - counts)[event]
+    law, turns = system.jumps.law, range(max(int(counts.max()), 1))
+    marks = torch.stack([sample_marks(law, len(levels), noise.seed + 2 + i, levels) for i in turns])
+    return path, marks[turn, path]

@@ -1,0 +1,64 @@
+"""The settings of `method=paper`. Those left at None are chosen from the problem's own scales."""
+
+import math
+from dataclasses import dataclass
+
+from jumpcontrol.errors import InputError
+
+_CHOICES = {
+    "model": ("auto", "gaussian", "flow"),
+    "optimizer": ("auto", "adam", "soap"),
+    "schedule": ("auto", "multistep", "cosine", "constant"),
+    "td_error": ("plain", "corrected"),
+    "advantage": ("plain", "corrected"),
+}
+_COUNTS = ("iterations", "k_critic", "k_actor", "batch_size", "steps")
+_POSITIVE = ("actor_lr", "critic_lr", "flow_lr", "window", "action_scale", "initial_std")
+
+
+@dataclass
+class PaperSettings:
+    """docs/paper-method.md explains each. One iteration is one window of `steps` time steps."""
+
+    iterations: int | None = None
+    model: str = "auto"
+    optimizer: str = "auto"
+    actor_lr: float | None = None
+    critic_lr: float | None = None
+    k_critic: int = 5
+    k_actor: int = 20
+    batch_size: int | None = None
+    flow_lr: float | None = None
+    schedule: str = "auto"
+    polyak: float = 0.9
+    td_error: str = "plain"
+    advantage: str = "plain"
+    window: float | None = None
+    steps: int | None = None
+    start_spread: float | None = None
+    action_scale: float | None = None
+    initial_std: float = 0.3
+    time_input: bool = False
+
+    def __post_init__(self) -> None:
+        for key, choices in _CHOICES.items():
+            self._require(key, getattr(self, key) in choices, f"one of {', '.join(choices)}")
+        for key in _COUNTS:
+            value = getattr(self, key)
+            self._require(key, type(value) is int and value >= 1, "a whole number of at least 1")
+        for key in _POSITIVE:
+            value = getattr(self, key)
+            self._require(key, _is_number(value) and value > 0, "a positive number")
+        self._require(
+            "start_spread", _is_number(self.start_spread or 0) and (self.start_spread or 0) >= 0, "0 or more"
+        )
+        self._require("polyak", _is_number(self.polyak) and 0 <= self.polyak < 1, "at least 0 and below 1")
+
+    def _require(self, key: str, holds: bool, wanted: str) -> None:
+        value, default = getattr(self, key), getattr(PaperSettings, key)
+        if not holds and not (value is None and default is None):
+            raise InputError(f"{key} must be {wanted} with method=paper, got {value!r}")
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
