@@ -6,14 +6,9 @@ from jumpcontrol.dynamics.problem import Game, Problem
 from jumpcontrol.dynamics.system import overrides
 from jumpcontrol.errors import InputError
 
-MAX_STATE_DIM = 2000
-MAX_ACTIONS = 2000  # of all agents together
-MAX_AGENTS = 1000
-
 
 def check_declaration(problem: Problem) -> None:
     _check_instance(problem)
-    _check_sizes(problem)
     _check_initial_state(problem)
     _check_unused_methods(problem)
     _check_spelling(problem)
@@ -30,16 +25,6 @@ def _check_instance(problem: object) -> None:
         raise InputError(
             f"{name}.__init__ must call super().__init__(initial_state=..., action_dim=..., discount=...)"
         )
-
-
-def _check_sizes(problem: Problem) -> None:
-    for name, size, limit in (
-        ("agents", problem.agents, MAX_AGENTS),
-        ("the length of initial_state", problem.state_dim, MAX_STATE_DIM),
-        ("action_dim, over all agents,", problem.agents * problem.action_dim, MAX_ACTIONS),
-    ):
-        if size > limit:
-            raise InputError(f"{name} is {size}, past the limit of {limit}: state a smaller problem")
 
 
 def _check_initial_state(problem: Problem) -> None:
@@ -59,14 +44,15 @@ def _check_unused_methods(problem: Problem) -> None:
     """A method that the solver would never call means that another problem would be solved."""
     name = type(problem).__name__
     for method in ("jump", "jump_intensity", "compensator"):
-        if problem.jumps is None and overrides(problem, method):
+        if "jumps" in problem._omitted and overrides(problem, method):
             raise InputError(
-                f"{name} defines {method}, but jumps is None: pass jumps=PoissonJumps(...) or "
-                f"jumps=CompoundPoisson(...) to super().__init__, with a rate of 0 to switch them off"
+                f"{name} defines {method}, but has no jumps: pass jumps=PoissonJumps(...) or "
+                "jumps=CompoundPoisson(...) to super().__init__, or jumps=None if that is meant"
             )
-    if problem.horizon is None and overrides(problem, "terminal_reward"):
+    if "horizon" in problem._omitted and overrides(problem, "terminal_reward"):
         raise InputError(
-            f"{name} defines terminal_reward, but horizon is None: pass horizon=..., or remove the method"
+            f"{name} defines terminal_reward, but has no horizon: "
+            "pass the final time as horizon to super().__init__, or horizon=None if that is meant"
         )
     if not isinstance(problem, Game) and callable(getattr(type(problem), "observe", None)):
         raise InputError(f"{name} defines observe, which only a Game uses: derive from Game, or rename it")

@@ -9,44 +9,55 @@ from jumpcontrol.dynamics.check_methods import UserMethod, one_line
 from jumpcontrol.dynamics.check_probes import Probes
 from jumpcontrol.errors import InputError
 
-# Shares of the probes' width. The finer steps acquit kinks, steps and problems in very small units.
-_STEP = 1e-3
-_FINER_STEPS = (1e-6, 1e-9, 1e-12)
+# Shares of the probes' width, which may be far too large for a problem in very small units.
+_STEPS = (1e-3, 1e-6, 1e-9)
+# A gap that closes at these shares of the step came from a kink or a jump in the function.
+_REFINEMENTS = (1e-3, 1e-6, 1e-9)
 _ADVICE = "use torch operations throughout, without detach, item, float, numpy, no_grad or torch.tensor(...)"
 
 
 def check_gradient(method: UserMethod, probes: Probes, result: Tensor, letter: str) -> None:
     """Compare, row by row, a random mix of the outputs' slopes along a random direction of x or u."""
+    for step in _STEPS:
+        if _compare(method, probes, result, letter, step):
+            return
+
+
+def _compare(method: UserMethod, probes: Probes, result: Tensor, letter: str, step: float) -> bool:
+    """Raise if the two disagree. Return whether `step` was fine enough to tell."""
     generator = torch.Generator().manual_seed(1)
     point: Tensor = getattr(probes, letter)
     direction = getattr(probes, f"{letter}_width") * _away_from_zero(point.shape, generator)
 
-    def slope(step: float) -> Tensor:
-        ahead = method(replace(probes, **{letter: point + step * direction}))
-        behind = method(replace(probes, **{letter: point - step * direction}))
-        return ((ahead - behind) / (2 * step)).nan_to_num(0, 0, 0)
+    def slope(size: float) -> Tensor:
+        ahead = method(replace(probes, **{letter: point + size * direction}))
+        behind = method(replace(probes, **{letter: point - size * direction}))
+        return ((ahead - behind) / (2 * size)).nan_to_num(0, 0, 0)
 
-    slopes = slope(_STEP)
+    slopes = slope(step)
     single = bool((result.float() == result).all())
     rounding = 2 * torch.finfo(torch.float32 if single else torch.float64).eps * result.abs()
     # Outputs may be in any units, so each is weighted by its own slope.
     sizes = slopes.abs().amax(0)
-    weights = torch.where(sizes > 0, 1 / (sizes + 100 * rounding.amax(0) / _STEP), 0).nan_to_num(0, 0)
+    weights = torch.where(sizes > 0, 1 / (sizes + 100 * rounding.amax(0) / step), 0).nan_to_num(0, 0)
     weights = weights * _away_from_zero(sizes.shape, generator)
 
     followed = (_gradient(method, probes, letter, weights) * direction).sum(1)
     measured = slopes @ weights
     gap = (measured - followed).abs()
-    suspect = gap > 1e-3 * (slopes * weights).norm(dim=1)
+    magnitude = (slopes * weights).norm(dim=1)
+    suspect = gap > 1e-3 * magnitude
     if not bool(suspect.any()):
-        return
-    noise = (rounding * weights).norm(dim=1)
-    suspect &= gap > 10 * (((slope(0.37 * _STEP) - slopes) * weights).norm(dim=1) + noise / _STEP)
-    for step in _FINER_STEPS:
+        return True
+    truncation = ((slope(0.37 * step) - slopes) * weights).norm(dim=1)
+    if bool((truncation > 0.1 * magnitude).double().mean() > 0.5):
+        return False
+    # The outputs are rounded, and so is the argument.
+    noise = (rounding * weights).norm(dim=1) + (1e-15 * point / direction).abs().amax(1) * magnitude
+    suspect &= gap > 10 * (truncation + noise / step)
+    for finer in (step * share for share in _REFINEMENTS):
         if bool(suspect.any()):
-            # A step too small to move the argument shows nothing.
-            blur = (1e-15 * point.abs() / direction.abs()).amax(1) * measured.abs()
-            suspect &= (slope(step) @ weights - followed).abs() + (noise + blur) / step > 0.3 * gap
+            suspect &= (slope(finer) @ weights - followed).abs() + noise / finer > 0.3 * gap
     suspect &= measured != 0
     if int(suspect.sum()) >= 2:
         row = int((gap * suspect).argmax())
@@ -55,6 +66,7 @@ def check_gradient(method: UserMethod, probes: Probes, result: Tensor, letter: s
             f"{method} cuts the gradient in {letter}: at {probes.describe(row, method.arguments)} autograd "
             f"gives {share:.3g} times the slope that finite differences do, expected 1; {_ADVICE}"
         )
+    return True
 
 
 def _gradient(method: UserMethod, probes: Probes, letter: str, weights: Tensor) -> Tensor:

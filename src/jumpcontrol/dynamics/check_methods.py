@@ -7,7 +7,7 @@ from torch import Tensor
 
 from jumpcontrol.dynamics.check_probes import Probes, brief
 from jumpcontrol.dynamics.problem import Game
-from jumpcontrol.dynamics.system import System
+from jumpcontrol.dynamics.system import System, overrides
 from jumpcontrol.errors import InputError
 
 
@@ -104,7 +104,7 @@ def user_methods(system: System) -> list[UserMethod]:
         UserMethod(system, "diffusion", "txu", ((d,), (d, "w"))),
         UserMethod(system, "reward", "txu", (per_agent,)),
     ]
-    if system.horizon is not None:
+    if system.horizon is not None and overrides(problem, "terminal_reward"):
         methods.append(UserMethod(system, "terminal_reward", "x", (per_agent,)))
     if system.jumps is not None:
         methods.append(UserMethod(system, "jump", "txuz", ((d,),)))

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from jumpcontrol.dynamics.arguments import flag, tensor_of
 from jumpcontrol.errors import InputError
 
 
@@ -16,11 +16,11 @@ class Jumps(nn.Module):
 
     def __init__(self, rates: Any, compensated: bool) -> None:
         super().__init__()
-        rates = torch.as_tensor(rates, dtype=torch.float64).reshape(-1)
+        rates = tensor_of("jump rates", rates).reshape(-1)
         if not bool((rates.isfinite() & (rates >= 0)).all()):
             raise InputError(f"jump rates must be finite and not negative, got {rates.tolist()}")
-        self.register_buffer("rates", rates.clone())
-        self.compensated = bool(compensated)
+        self.register_buffer("rates", rates)
+        self.compensated = flag("compensated", compensated)
 
 
 class PoissonJumps(Jumps):
@@ -30,14 +30,16 @@ class PoissonJumps(Jumps):
 
     def __init__(self, marks: Any, rates: Any, compensated: bool = True) -> None:
         super().__init__(rates, compensated)
-        marks = torch.as_tensor(marks, dtype=torch.float64)
+        marks = tensor_of("marks", marks)
+        if not bool(marks.isfinite().all()):
+            raise InputError(f"marks must be finite, got {float(marks[~marks.isfinite()][0])}")
         marks = marks.reshape(-1, 1) if marks.ndim < 2 else marks
         if marks.ndim != 2 or len(marks) != len(self.rates) or len(marks) == 0:
             raise InputError(
                 f"PoissonJumps needs marks [J, k] and rates [J] with one row for each rate, "
                 f"got marks {list(marks.shape)} and rates {list(self.rates.shape)}"
             )
-        self.register_buffer("marks", marks.clone())
+        self.register_buffer("marks", marks)
 
 
 class CompoundPoisson(Jumps):

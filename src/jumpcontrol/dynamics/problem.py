@@ -2,13 +2,19 @@
 
 import math
 import numbers
+from types import EllipsisType
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from jumpcontrol.dynamics.arguments import flag, shown, tensor_of
 from jumpcontrol.dynamics.jumps import Jumps
 from jumpcontrol.errors import InputError
+
+MOST_STATES = 2000
+MOST_ACTIONS = 2000  # of all agents together
+MOST_AGENTS = 1000
 
 
 class Problem(nn.Module):
@@ -22,10 +28,10 @@ class Problem(nn.Module):
         initial_state: where the state starts, `[d]`.
         action_dim: the number of controls.
         discount: β. It may be 0 with a finite horizon.
-        jumps: `PoissonJumps`, `CompoundPoisson` or None.
+        jumps: `PoissonJumps`, `CompoundPoisson` or, by default, None.
         action_bounds: `(low, high)`, scalars or one for each coordinate; either side may be infinite.
         state_bounds: likewise. The domain that the dynamics stay in, not a barrier.
-        horizon: the final time, or None for an infinite horizon.
+        horizon: the final time, or by default None for an infinite horizon.
         stationary: a promise that no coefficient depends on time.
         period: a promise that the coefficients repeat with this period.
         initial_spread: how far around the initial state the answer must hold: a standard deviation in
@@ -46,26 +52,31 @@ class Problem(nn.Module):
         initial_state: Any,
         action_dim: int,
         discount: float,
-        jumps: Jumps | None = None,
+        jumps: Jumps | EllipsisType | None = ...,
         action_bounds: tuple[Any, Any] | None = None,
         state_bounds: tuple[Any, Any] | None = None,
-        horizon: float | None = None,
+        horizon: float | EllipsisType | None = ...,
         stationary: bool = False,
         period: float | None = None,
         initial_spread: Any = None,
     ) -> None:
         super().__init__()
+        # check_problem tells a keyword that was forgotten from one that was set to None on purpose.
+        self._omitted = {name for name, value in (("jumps", jumps), ("horizon", horizon)) if value is ...}
+        jumps = None if jumps is ... else jumps
         state = _vector("initial_state", initial_state)
         if len(state) == 0 or not bool(state.isfinite().all()):
-            raise InputError(f"initial_state must hold at least one number, all finite, got {state.tolist()}")
-        self.state_dim = len(state)
-        self.action_dim = _count("action_dim", action_dim)
-        self.horizon = None if horizon in (None, math.inf) else _positive("horizon", horizon)
+            raise InputError(
+                f"initial_state must hold at least one number, all finite, got {shown(state.tolist())}"
+            )
+        self.state_dim = _count("the length of initial_state", len(state), MOST_STATES)
+        self.action_dim = _count("action_dim", action_dim, MOST_ACTIONS // self.agents)
+        self.horizon = _horizon(horizon)
         self.period = None if period is None else _positive("period", period)
         self.discount = _discount(discount, self.horizon)
-        self.stationary = bool(stationary)
+        self.stationary = flag("stationary", stationary)
         if jumps is not None and not isinstance(jumps, Jumps):
-            raise InputError(f"jumps must be None, PoissonJumps or CompoundPoisson, got {jumps!r}")
+            raise InputError(f"jumps must be None, PoissonJumps or CompoundPoisson, got {shown(jumps)}")
         self.jumps = jumps
         self.register_buffer("initial_state", state.to(torch.get_default_dtype()))
         self.register_buffer("initial_spread", _spread(initial_spread, self.state_dim))
@@ -105,7 +116,7 @@ class Problem(nn.Module):
         try:
             low, high = (None, None) if bounds is None else bounds
         except (TypeError, ValueError):
-            raise InputError(f"{name} must be a pair (low, high), got {bounds!r}") from None
+            raise InputError(f"{name} must be a pair (low, high), got {shown(bounds)}") from None
         copies = self.agents if kind == "action" else 1
         low = _broadcast(name, -math.inf if low is None else low, size, copies)
         high = _broadcast(name, math.inf if high is None else high, size, copies)
@@ -122,7 +133,7 @@ class Game(Problem):
     """
 
     def __init__(self, *, agents: int, **keywords: Any) -> None:
-        self.agents = _count("agents", agents)
+        self.agents = _count("agents", agents, MOST_AGENTS)
         super().__init__(**keywords)
 
     def observe(self, x: Tensor) -> Tensor:
@@ -131,10 +142,7 @@ class Game(Problem):
 
 
 def _vector(name: str, value: Any) -> Tensor:
-    try:
-        vector = torch.as_tensor(value, dtype=torch.float64).detach().clone()
-    except (TypeError, ValueError, RuntimeError):
-        raise InputError(f"{name} must be a number or a list of numbers, got {value!r}") from None
+    vector = tensor_of(name, value)
     if vector.ndim > 1:
         raise InputError(f"{name} must be a number or a flat list, got shape {list(vector.shape)}")
     return vector.reshape(-1)
@@ -156,21 +164,29 @@ def _spread(spread: Any, size: int) -> Tensor | None:
     return vector
 
 
-def _count(name: str, value: Any) -> int:
+def _count(name: str, value: Any, most: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
-        raise InputError(f"{name} must be a whole number of at least 1, got {value!r}")
+        raise InputError(f"{name} must be a whole number of at least 1, got {shown(value)}")
+    if int(value) > most:
+        raise InputError(f"{name} is {value}, past the limit of {most}: state a smaller problem")
     return int(value)
 
 
 def _positive(name: str, value: Any) -> float:
     vector = _vector(name, value)
     if len(vector) != 1 or not 0 < float(vector) < math.inf:
-        raise InputError(f"{name} must be a positive number, got {value!r}")
+        raise InputError(f"{name} must be a positive number, got {shown(value)}")
     return float(vector)
 
 
+def _horizon(value: Any) -> float | None:
+    if value is None or value is ... or _vector("horizon", value).tolist() == [math.inf]:
+        return None
+    return _positive("horizon", value)
+
+
 def _discount(value: Any, horizon: float | None) -> float:
-    if value != 0:
+    if _vector("discount", value).tolist() != [0]:
         return _positive("discount", value)
     if horizon is None:
         raise InputError("discount is 0, which needs a finite horizon: set horizon, or a positive discount")

@@ -1,7 +1,6 @@
 """Turning the times, states and actions that a user passes into checked batches."""
 
 import numbers
-import reprlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from jumpcontrol.dynamics.arguments import shown
 from jumpcontrol.errors import InputError
 from jumpcontrol.solution.outline import Outline
 
@@ -104,8 +104,9 @@ def _numbers(name: str, value: Any) -> Tensor:
             raise TypeError
         tensor = torch.from_numpy(array.astype(np.float64, order="C"))
     except (TypeError, ValueError, RuntimeError, OverflowError):
-        shown = " ".join(reprlib.repr(value).split())
-        raise InputError(f"{name} must be a real number or a regular array of them, got {shown}") from None
+        raise InputError(
+            f"{name} must be a real number or a regular array of them, got {shown(value)}"
+        ) from None
     if tensor.numel() == 0:
         raise InputError(f"{name} must hold at least one number, got shape {list(tensor.shape)}")
     if bool(tensor.isnan().any()):

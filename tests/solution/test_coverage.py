@@ -1,0 +1,43 @@
+import dataclasses
+import math
+
+import pytest
+import torch
+
+from jumpcontrol import Problem
+from jumpcontrol.dynamics.region import Region
+from jumpcontrol.solution.coverage import Coverage
+from jumpcontrol.solution.outline import Outline
+
+FREE, POSITIVE = (-math.inf, math.inf), (0.0, math.inf)
+# The law of the visited states as a map of normal noise, the bounds, the start, and states that are far off.
+CASES = {
+    "normal": (lambda z: 5 + z, FREE, 5, [-5, 15]),
+    "tiny units": (lambda z: 1e-6 * z, FREE, 0, [-1e-5, 1e-5]),
+    "lognormal": (lambda z: 10 * (0.8 * z).exp(), POSITIVE, 10, [1e-3, 1e4]),
+    "lognormal without bounds": (lambda z: 10 * (0.8 * z).exp(), FREE, 10, [-20, 1e4]),
+    "negative lognormal": (lambda z: -((0.8 * z).exp()), (-math.inf, 0.0), -1, [-1e-4, -1e3]),
+    "far from its bound": (lambda z: 100 + z, POSITIVE, 100, [80, 120]),
+    "a share": (lambda z: (0.2 * z).sigmoid(), (0.0, 1.0), 0.5, [0.01, 0.99]),
+    "touches its bound": (lambda z: z.clamp_min(0), POSITIVE, 0, [100]),
+    "decays to nothing": (lambda z: (-10 * z.abs()).exp(), FREE, 1, [-1, 50]),
+    "never moves": (lambda z: 0.1 + 0 * z, FREE, 0.1, [0.2]),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_fresh_draws_are_covered_and_far_states_are_not(name):
+    law, bounds, start, far = CASES[name]
+    outline = Outline.of(Problem(initial_state=start, action_dim=1, discount=1, state_bounds=bounds))
+    generator = torch.Generator().manual_seed(0)
+    visited, fresh = (
+        law(torch.randn(n, 1, generator=generator, dtype=torch.float64)) for n in (2000, 50_000)
+    )
+    unused = {field.name: 0.0 for field in dataclasses.fields(Region)}
+    place = {"centre": outline.initial_state, "low": outline.state_low, "high": outline.state_high}
+    region = Region(**unused | place | {"spread": visited.std(0) / 4})
+    coverage, now = Coverage.around(outline, region, torch.ones(1, 1), visited), torch.zeros(1, 1)
+    assert coverage.complaint(now, fresh) is None
+    assert coverage.complaint(now, region.sample(10_000, generator)) is None
+    for x in far:
+        assert "far from" in coverage.complaint(now, torch.tensor([[x]], dtype=torch.float64))
