@@ -26,9 +26,9 @@ evaluation:
 
 hydra:
   run:
-    dir: null # a new folder under outputs/
+    dir: "" # a new folder under outputs/
   sweep:
-    dir: null
+    dir: ""
     subdir: ${hydra.job.num}
   output_subdir: null # a run writes its own config.yaml, resolved
   job:

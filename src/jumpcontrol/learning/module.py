@@ -31,6 +31,9 @@ class ActorCritic(LightningModule):
         """Rollouts are made on the device."""
         return batch
 
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        """Lightning calls this before it trains, which would drop the gradients that `restore` put back."""
+
     def training_step(self, rollout: Rollout) -> None:
         method = self.method
         start, length = 0, len(rollout)

@@ -133,7 +133,9 @@ def _fit(
     seconds = history.seconds
     module.to(devices[team.rank])  # Lightning has moved it to the CPU, away from the method's own tensors
     t, x = method.visited()
-    module.cpu().zero_grad()
+    module.cpu()
+    for network in (method.actor, method.critic):
+        network.zero_grad()
     return Trained(
         method.actor, method.critic, untrained, (t.cpu(), x.cpu()), history.rows, method.iteration, seconds
     )
