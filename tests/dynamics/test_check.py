@@ -206,7 +206,7 @@ def test_the_verdict_does_not_depend_on_units(start, action, state, time):
 
 @pytest.mark.parametrize("size", [3, 5, 7, 43, 47])
 def test_no_size_of_the_problem_hides_a_transposed_result(size):
-    with pytest.raises(InputError, match="drift.*returned shape"):
+    with pytest.raises(InputError, match=r"drift.*returned shape"):
         check_problem(make(initial_state=[1.0] * size, drift=lambda t, x, u: x.T))
 
 

@@ -36,7 +36,7 @@ def test_fresh_draws_are_covered_and_far_states_are_not(name):
     unused = {field.name: 0.0 for field in dataclasses.fields(Region)}
     place = {"centre": outline.initial_state, "low": outline.state_low, "high": outline.state_high}
     region = Region(**unused | place | {"spread": visited.std(0) / 4})
-    coverage, now = Coverage.around(outline, region, torch.ones(1, 1), visited), torch.zeros(1, 1)
+    coverage, now = Coverage.around(outline, region, torch.ones(1, 1), visited, False), torch.zeros(1, 1)
     assert coverage.complaint(now, fresh) is None
     assert coverage.complaint(now, region.sample(10_000, generator)) is None
     for x in far:

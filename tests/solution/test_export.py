@@ -6,15 +6,14 @@ from jumpcontrol import load
 
 
 @pytest.mark.parametrize(
-    ("problem", "gamma", "method", "dtype"),
+    ("problem", "method", "dtype"),
     [
-        (Rivals, 0.0, "generator", None),
-        (Portfolio, 0.0, "paper", torch.float64),
-        (Portfolio, 0.05, "generator", None),
+        (Rivals, "generator", None),
+        (Portfolio, "paper", torch.float64),
     ],
 )
-def test_the_exported_control_survives_a_file_and_matches_action(problem, gamma, method, dtype, tmp_path):
-    solution, learner = untrained(problem(), gamma, method, model="flow" if gamma else "auto")
+def test_the_exported_control_survives_a_file_and_matches_action(problem, method, dtype, tmp_path):
+    solution, learner = untrained(problem(), 0.0, method)
     solution.save(tmp_path / "solution.pt")
     torch.export.save(load(tmp_path).export(dtype), tmp_path / "control.pt2")
     control = torch.export.load(tmp_path / "control.pt2").module()

@@ -1,5 +1,4 @@
 import math
-import warnings
 from functools import cache
 
 import numpy as np
@@ -8,6 +7,7 @@ import torch
 from support.solutions import Portfolio, Rivals, untrained
 
 from jumpcontrol.errors import InputError
+from jumpcontrol.problems.catalog import BUILT_IN
 from jumpcontrol.solution import ExtrapolationWarning
 
 pytestmark = pytest.mark.filterwarnings("error::jumpcontrol.solution.ExtrapolationWarning")
@@ -164,12 +164,21 @@ def test_far_states_warn_at_the_callers_line():
         assert caught[0].filename == __file__
 
 
-def test_far_times_warn_unless_the_problem_repeats():
+@pytest.mark.parametrize(
+    ("name", "method"), [("lq", "paper"), ("lq", "generator"), ("lq_periodic", "generator")]
+)
+def test_a_solution_that_repeats_holds_at_any_time(name, method):
+    problem = BUILT_IN[name]()
+    solution, x = untrained(problem, 0.0, method)[0], problem.initial_state
+    torch.testing.assert_close(solution.value(1 + 1000 * (problem.period or 1), x), solution.value(1, x))
+
+
+@pytest.mark.parametrize(("name", "method"), [("lq_convergent", "generator"), ("lq_periodic", "paper")])
+def test_any_other_warns_of_far_times(name, method):
+    solution, _ = untrained(BUILT_IN[name](), 0.0, method)
+    solution.simulate(1, steps=20)
     with pytest.warns(ExtrapolationWarning, match="t is 1000"):
-        untrained(Portfolio(stationary=False, discount=2.0))[0].value(1000, [10])
-    with warnings.catch_warnings(action="error"):
-        portfolio().value(1e6, [10])
-        untrained(Portfolio(stationary=False, period=2.0))[0].value(1e6, [10])
+        solution.value(1000, [10])
 
 
 def test_repr():

@@ -67,6 +67,10 @@ class Rivals(Game):
         return seen
 
 
+# The files in fixtures/solutions were made from these, so their coefficients must not change.
+FIXTURE_PROBLEMS = {"portfolio": Portfolio, "rivals": Rivals}
+
+
 def untrained(problem, gamma=0.0, method="paper", disturbance=0.1, **settings):
     """The solution, and the method whose networks it copied."""
     kind, options, dtype = METHODS[method]

@@ -10,7 +10,7 @@ from jumpcontrol.errors import InputError
 
 
 class Jumps(nn.Module):
-    """J independent Poisson sources with `rates [J]`. Compensated jumps have their mean taken off the drift."""
+    """J independent Poisson sources with `rates [J]`. If compensated, their mean is taken off the drift."""
 
     rates: Tensor
 

@@ -100,7 +100,7 @@ class Problem(nn.Module):
         return torch.ones_like(x[:, 0])
 
     def compensator(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        """Optional, for speed: the mean change of state by jumps per unit of time, `[B,d]`, intensity included."""
+        """Optional, for speed: the jumps' mean change of state per unit time, intensity included, `[B,d]`."""
         raise NotImplementedError
 
     def reward(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from jumpcontrol.dynamics.check_methods import difference
 from jumpcontrol.dynamics.problem import Problem
 from jumpcontrol.dynamics.randomness import normal
 from jumpcontrol.dynamics.region import Region
@@ -38,6 +39,7 @@ def assemble(
     tensors: dict[str, Any] = {k: _own(v) for k, v in vars(region).items() if isinstance(v, Tensor)}
     region = dataclasses.replace(region, **tensors)
     probes = _probes(system, actor, region)
+    timeless = _is_timeless(system, actor, critic, region, probes["t"], probes["x"])
     built_in = describe(problem)
     contents = Contents(
         outline=outline,
@@ -45,7 +47,7 @@ def assemble(
         fingerprint=take_fingerprint(system, **probes),
         probes=probes,
         region=region,
-        coverage=Coverage.around(outline, region, _own(visited[0]), _own(visited[1])),
+        coverage=Coverage.around(outline, region, _own(visited[0]), _own(visited[1]), timeless),
         actor=actor,
         critic=critic,
         view=None,
@@ -64,6 +66,18 @@ def _probes(system: System, actor: Actor, region: Region) -> dict[str, Tensor]:
     centre = actor(t, x, system).centre().nan_to_num(0).clamp(low, high)
     scattered = (centre + region.action_scale * normal(centre.shape, generator, x)).clamp(low, high)
     return {"t": t, "x": x, "u": (centre + scattered) / 2}
+
+
+def _is_timeless(system: System, actor: Actor, critic: Critic, region: Region, t: Tensor, x: Tensor) -> bool:
+    """Whether the problem repeats for ever and the networks do too. The paper's see time as it is."""
+    period = system.problem.period
+    if system.horizon is not None or (period is None and region.time_span > 0):
+        return False
+    now, later = (
+        torch.cat([actor(time, x, system).centre(), critic(time, x, system)], 1)
+        for time in (t, t + 10 * (period or system.duration))
+    )
+    return difference(later, now, 1e-4) is None
 
 
 def _own(tensor: Tensor) -> Tensor:

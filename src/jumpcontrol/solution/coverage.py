@@ -14,7 +14,7 @@ _TAIL = 1e-3
 _START_STATES = 2000
 # On a log scale, the limit is at most this many times the sample's edge.
 _LARGEST_FACTOR = 10.0
-_TIME_MARGIN = 1.5
+_TIME_MARGIN = 1.25
 
 
 class ExtrapolationWarning(UserWarning):
@@ -30,8 +30,11 @@ class Coverage:
     last_time: float
 
     @classmethod
-    def around(cls, outline: Outline, region: Region, t: Tensor, x: Tensor) -> Self:
-        """Cover the visited sample `t [N,1]`, `x [N,d]` and the start region, with a margin."""
+    def around(cls, outline: Outline, region: Region, t: Tensor, x: Tensor, timeless: bool) -> Self:
+        """Cover the visited sample `t [N,1]`, `x [N,d]` and the start region, with a margin.
+
+        All times are covered if the solution is `timeless`.
+        """
         starts = region.sample(_START_STATES, torch.Generator().manual_seed(0))
         low = high = outline.initial_state
         for sample in (x[x.isfinite().all(1)], starts):
@@ -40,7 +43,7 @@ class Coverage:
                 low = low.minimum(-_upper_limit(-sample, -outline.state_high, -outline.state_low))
         last = _TIME_MARGIN * max([region.time_span, *t.flatten().tolist()])
         # The slack is for a coordinate that never moves, asked about in another precision.
-        return cls(low - 1e-6 * low.abs(), high + 1e-6 * high.abs(), math.inf if outline.repeats else last)
+        return cls(low - 1e-6 * low.abs(), high + 1e-6 * high.abs(), math.inf if timeless else last)
 
     def complaint(self, t: Tensor, x: Tensor) -> str | None:
         """What to warn of, if anything."""
@@ -52,11 +55,12 @@ class Coverage:
                 f"(at most {float(self.low[i]):.4g} to {float(self.high[i]):.4g}), so the answer is an "
                 "extrapolation: solve again with a nearer initial_state or a wider initial_spread"
             )
-        if float(t.max()) > self.last_time:
+        untrained = (t < 0) | (t > self.last_time)
+        if self.last_time < math.inf and bool(untrained.any()):
             return (
-                f"t is {float(t.max()):.4g}, far from where training took place (at most 0 to "
-                f"{self.last_time:.4g}), so the answer is an extrapolation: give the problem a horizon that "
-                "reaches this time, or declare stationary or period if one holds"
+                f"t is {float(t[untrained][0]):.4g}, far from where training took place (at most 0 to "
+                f"{self.last_time:.4g}), so the answer is an extrapolation: give the problem a horizon "
+                "past this time or, with method=generator, declare stationary or period if one holds"
             )
         return None
 

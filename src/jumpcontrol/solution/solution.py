@@ -151,7 +151,7 @@ class Solution:
         Args:
             paths: how many; by default 100, or one for each row of `start`.
             start: `[d]` or `[paths, d]`; by default the initial state.
-            duration: by default up to the horizon, or 3/β without one.
+            duration: by default up to the horizon, or else 3/β, cut to the time that was trained on.
             steps: by default 50 for each of the problem's time scales, from 200 to 2000 in all.
         """
         from jumpcontrol.evaluation.paths import simulate_paths
@@ -163,7 +163,7 @@ class Solution:
         if len(states) not in (1, paths):
             raise InputError(f"start has {len(states)} rows but paths is {paths}: give one, or one for each")
         left = (outline.horizon or math.inf) - float(first)
-        usual = left if outline.horizon else 3 * system.duration
+        usual = left if outline.horizon else min(3 * system.duration, self._contents.coverage.last_time)
         span = usual if duration is None else read_number("duration", duration)
         if not 0 < span < math.inf or span > left * (1 + 1e-6):
             raise InputError(

@@ -18,8 +18,8 @@ _FUNCTIONS = """
     special_log_ndtr special_ndtri special_xlog1py tan tanh xlogy
 """
 _LAYERS = """
-    _log_softmax _softmax celu elu embedding gelu hardtanh huber_loss leaky_relu log_sigmoid_forward mish
-    mse_loss native_layer_norm relu silu smooth_l1_loss softplus threshold
+    _log_softmax _softmax celu convolution elu embedding gelu hardtanh huber_loss leaky_relu
+    log_sigmoid_forward mish mse_loss native_layer_norm relu silu smooth_l1_loss softplus threshold
 """
 _LOGIC = """
     _is_all_true _is_any_true _local_scalar_dense all allclose any bitwise_and bitwise_not bitwise_or
@@ -28,8 +28,8 @@ _LOGIC = """
 """
 _REDUCTIONS = """
     amax amin aminmax argmax argmin bucketize cummax cummin cumprod cumsum kthvalue linalg_vector_norm
-    logcumsumexp logsumexp max mean median min nansum prod searchsorted sort std std_mean sum topk var
-    var_mean
+    logcumsumexp logsumexp max mean median min nanmedian nansum prod scatter_reduce searchsorted sort std
+    std_mean sum topk var var_mean
 """
 _LINEAR_ALGEBRA = """
     _cdist_forward _euclidean_dist _linalg_check_errors _linalg_det _linalg_slogdet _linalg_solve_ex

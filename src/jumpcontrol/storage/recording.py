@@ -65,6 +65,10 @@ class _Tracer(TorchDispatchMode):
             isinstance(leaf, Tensor) and leaf in self.varying for leaf in tree_leaves((args, kwargs))
         )
         name, outputs = func.__name__, tensors_of(result)
+        if func._schema.is_mutable and (varies or args[0] in self.names):
+            # Operations such as one_hot change their own scratch tensors, out of functionalize's sight.
+            self._require_scratch(args[0])
+            name, varies = name.replace("_.", "."), True
         if name.partition(".")[0] in _RESHAPES:
             name, args, kwargs = "reshape.default", (args[0], list(result.shape)), {}
         elif name.partition(".")[0] in _UNINITIALISED:
@@ -81,6 +85,12 @@ class _Tracer(TorchDispatchMode):
             self.values.append(output)
         self.varying.update(outputs if varies else ())
         return result
+
+    def _require_scratch(self, target: Tensor) -> None:
+        memory = target.untyped_storage().data_ptr()
+        shared = any(t is not target and t.untyped_storage().data_ptr() == memory for t in self.names)
+        if shared or "value" not in self.names.get(target, {}):
+            raise RecordingError("it uses an operation that writes to shared memory")
 
     def encode(self, argument: Any) -> Any:
         if isinstance(argument, Tensor):
