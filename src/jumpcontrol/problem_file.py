@@ -4,6 +4,7 @@ import difflib
 import importlib
 import inspect
 import os
+import re
 import sys
 import traceback
 from collections.abc import Callable, Iterator, Mapping
@@ -18,6 +19,7 @@ from jumpcontrol.problem_yaml import parse_yaml
 from jumpcontrol.problems.linear_quadratic import LinearQuadratic
 
 _TARGET = "_target_"
+_QUOTED_NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)? ?%?")
 _MOST_BYTES = 64 * 2**20
 
 
@@ -71,7 +73,7 @@ def _build(value: Any, folders: list[str]) -> Any:
 
 
 def _call(target: Callable[..., Any], name: str, arguments: dict[str, Any]) -> Any:
-    _check_keys(target, name, arguments)
+    _check_arguments(target, name, arguments)
     try:
         return target(**arguments)
     except InputError:
@@ -80,7 +82,7 @@ def _call(target: Callable[..., Any], name: str, arguments: dict[str, Any]) -> A
         raise InputError(f"{name} could not be built from the file's values: {_one_line(error)}") from error
 
 
-def _check_keys(target: Callable[..., Any], name: str, arguments: dict[str, Any]) -> None:
+def _check_arguments(target: Callable[..., Any], name: str, arguments: dict[str, Any]) -> None:
     try:
         parameters = inspect.signature(target).parameters.values()
     except ValueError:  # A compiled function may have no signature.
@@ -99,6 +101,13 @@ def _check_keys(target: Callable[..., Any], name: str, arguments: dict[str, Any]
     missing = [key for key, p in named.items() if p.default is p.empty and key not in arguments]
     if missing:
         raise InputError(f"{name} lacks {', '.join(missing)}: add to the problem file")
+    for key in arguments.keys() & named.keys():
+        takes_text = isinstance(named[key].default, str) or "str" in str(named[key].annotation)
+        if not takes_text and isinstance(arguments[key], str) and _QUOTED_NUMBER.fullmatch(arguments[key]):
+            raise InputError(
+                f"{key} is the text {arguments[key]!r}: write a number as 0.5, without quotes or a unit, "
+                "or annotate the argument as str"
+            )
 
 
 def _locate(name: Any, folders: list[str]) -> Callable[..., Any]:

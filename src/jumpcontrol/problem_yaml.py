@@ -21,19 +21,22 @@ _WORDS = {
 }
 # What word processors and web pages put in place of a space.
 _SPACES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": None, "\ufeff": None})
+# PyYAML refuses tabs between values and at the end of a line, where they are harmless.
+_INNER_TABS = re.compile(r"(\S) *\t[ \t]*")
 _MINUS_SIGNS = str.maketrans("\u2212\u2013", "--")
+_FIXES = {"'\\t'": "indent with spaces in place of tabs", "'`'": "remove the Markdown code fence"}
 _UNDECODED = "\ufffd"
 _UNTAGGED = {f"tag:yaml.org,2002:{kind}" for kind in ("str", "seq", "map")}
 
 
 def parse_yaml(data: bytes) -> Any:
     """Plain values. Numbers are read as in YAML 1.2, so `1e-3` is one and `010` is ten."""
-    text = _decode(data).translate(_SPACES)
+    text = _INNER_TABS.sub(r"\1 ", _decode(data).translate(_SPACES))
     try:
         root = yaml.compose(text, yaml.BaseLoader)
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark or error.context_mark
-        cause = "use spaces in place of tabs" if "\\t" in str(error.problem) else error.problem
+        cause = next((fix for sign, fix in _FIXES.items() if sign in str(error.problem)), error.problem)
         raise InputError(f"line {mark.line + 1 if mark else 1}: not valid YAML: {cause}") from None
     except yaml.YAMLError:
         raise InputError("holds control characters: save it as plain text") from None

@@ -73,9 +73,9 @@ class Gibbs:
 
     def act(self, noise: Tensor) -> Tensor:
         """The quantile at Φ(noise): the coupling that any increasing map of the same noise is closest to."""
-        f = torch.nn.functional.pad(self.masses.T, (1, 1))
-        # The mass between neighbouring nodes, to fourth order.
-        cells = (13 * (f[:, 1:-2] + f[:, 2:-1]) - f[:, :-3] - f[:, 3:]).clamp_min(0)
+        f = torch.nn.functional.pad(self.masses.T, (2, 2))
+        # The mass between neighbouring nodes, up to a factor, to sixth order.
+        cells = (f.unfold(1, 6, 1) @ f.new_tensor([11, -93, 802, 802, -93, 11])).clamp_min(0)
         levels = torch.nn.functional.pad(cells.cumsum(1), (1, 0)) / cells.sum(1, keepdim=True)
         upper = torch.searchsorted(levels, torch.special.ndtr(noise).contiguous()).clamp(1, _NODES - 1)
         left, right = (

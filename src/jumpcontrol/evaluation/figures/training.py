@@ -32,7 +32,7 @@ def agents_figure(control_errors: Tensor, value_errors: Tensor, history: History
         (all_axes[0], control_errors, "(a) Relative squared error of the control"),
         (all_axes[1], value_errors, "(b) Relative squared error of the value"),
     ):
-        axes.bar(range(1, len(errors) + 1), errors.nan_to_num(np.nan, np.nan), color=COLOURS[0])
+        axes.bar(range(1, len(errors) + 1), errors.nan_to_num(np.nan, np.nan).numpy(), color=COLOURS[0])
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         axes.set_xlim(0.4, len(errors) + 0.6)
         axes.yaxis.set_major_formatter("{x:.2g}")
