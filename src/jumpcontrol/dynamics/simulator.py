@@ -9,7 +9,7 @@ from jumpcontrol.dynamics.jump_measure import compensator
 from jumpcontrol.dynamics.jumps import CompoundPoisson, PoissonJumps
 from jumpcontrol.dynamics.marks import sample_marks
 from jumpcontrol.dynamics.randomness import next_seed, normal, uniform
-from jumpcontrol.dynamics.system import System
+from jumpcontrol.dynamics.system import System, shock
 
 # A step that would cross a bound ends at this share of its starting distance from the bound.
 _KEPT_DISTANCE = 0.1
@@ -62,9 +62,7 @@ def draw_steps(system: System, steps: int, paths: int, dt: float, generator: tor
 def euler_step(system: System, t: Tensor, x: Tensor, u: Tensor, dt: float | Tensor, noise: Noise) -> Step:
     """Advance `x [B,d]` from `t [B,1]` by `dt`, a number or `[B,1]`, under the action `u`."""
     drift = system.drift(t, x, u)
-    sigma, increment = system.diffusion(t, x, u), noise.brownian * dt**0.5
-    # As a row vector times σᵀ, the product is several times faster than σ times a column.
-    diffused = sigma * increment if sigma.ndim == 2 else torch.bmm(increment[:, None], sigma.mT)[:, 0]
+    diffused = shock(system.diffusion(t, x, u), noise.brownian * dt**0.5)
     if system.jumps is not None and system.jumps.compensated:
         drift = drift - _compensator(system, t, x, u, noise)
     moved = (torch.addcmul(x, drift, dt) if isinstance(dt, Tensor) else x.add(drift, alpha=dt)) + diffused

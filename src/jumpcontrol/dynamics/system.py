@@ -93,7 +93,8 @@ class System:
     def call(self, method: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
         """Run one of the problem's methods in this system's dtype, whatever constants it holds or makes."""
         default = torch.get_default_dtype()
-        torch.set_default_dtype(self.dtype)
+        if default != self.dtype:
+            torch.set_default_dtype(self.dtype)
         try:
             if not self._mixes_dtypes:
                 try:
@@ -103,13 +104,17 @@ class System:
             with _Promotion(self.initial_state):
                 return _cast(method(*arguments), self.dtype)
         finally:
-            torch.set_default_dtype(default)
+            if default != self.dtype:
+                torch.set_default_dtype(default)
 
 
 def shock(diffusion: Tensor, directions: Tensor) -> Tensor:
     """σ·ε `[..., B, d]` for directions ε `[..., B, w]`."""
     if diffusion.ndim == 2:
         return diffusion * directions
+    if directions.ndim == 2:
+        # A row vector times σᵀ is several times faster than σ times a column.
+        return torch.bmm(directions[:, None], diffusion.mT.expand(len(directions), -1, -1))[:, 0]
     return torch.einsum("bdw,...bw->...bd", diffusion, directions)
 
 
