@@ -99,7 +99,7 @@ class PaperMethod(Method):
             predictions = graph.detach()
         else:
             graph = None
-            predictions = values = self._values(self._online, piece.whole, start, stop)
+            predictions = values = self._values(self._online, piece.whole, start, stop, keep=True)
         targets = self._values(self._lagging, piece.whole, start + 1, stop + 1)
         errors = rewards.add(targets, alpha=self._decay).sub_(predictions)
         self._errors.append(errors)
@@ -170,9 +170,9 @@ class PaperMethod(Method):
         self._errors: list[Tensor] = []
         self._drops: list[Tensor] = []
 
-    def _values(self, tape: Tape, whole: Trajectories, start: int, stop: int) -> Tensor:
+    def _values(self, tape: Tape, whole: Trajectories, start: int, stop: int, keep: bool = False) -> Tensor:
         """`[stop − start, n, L]`, valid until the tape's next use. At the horizon, the terminal reward."""
-        tape.forward(whole.inputs[start:stop])
+        tape.forward(whole.inputs[start:stop], keep=keep)
         values = tape.outputs[: stop - start, :, 0]
         if self.system.horizon is not None and whole.first_step + stop > self.plan.steps:
             values[-1] = self.system.terminal_reward(whole.x[-1]).T / self._scale

@@ -11,7 +11,7 @@ from jumpcontrol.learning.paper_method.settings import PaperSettings
 # For this many updates of the actor, the flow is frozen and the squash cools from temperature 2 to 1.
 WARM_UP_UPDATES = 30
 # Shares of the run after each of which the multi-step schedule multiplies the rates by `_DECAY`.
-_MILESTONES, _DECAY = (0.2, 0.4, 0.6, 0.8), 0.3
+_MILESTONES, _DECAY = (0.5, 0.7, 0.85), 0.2
 _COSINE_WARM_UP = 0.05
 _DEFAULT_TOTAL_STEPS = 200_000
 

@@ -43,18 +43,19 @@ class Tape:
         self._blocks = list(blocks.reshape(len(self._gates), -1, *blocks.shape[1:]))
 
     @np.errstate(all="ignore")
-    def forward(self, inputs: Tensor, first_slot: int = 0) -> None:
-        """Fill `len(inputs)` slots of `outputs`."""
+    def forward(self, inputs: Tensor, first_slot: int = 0, keep: bool = True) -> None:
+        """Fill `len(inputs)` slots of `outputs`. Without `keep`, every chunk overwrites the first activations."""
         math, array = self._math, self._array(inputs)
         for start in range(0, len(array), self._chunk):
             chunk = array[start : start + self._chunk]
             slots = slice(first_slot + start, first_slot + start + len(chunk))
-            hidden = self._hidden[0, slots]
+            kept = slots if keep else slice(len(chunk))
+            hidden = self._hidden[0, kept]
             math.matmul(self._first, chunk, out=hidden[:, :, :-1])
             for i, block in enumerate(self._blocks):
-                gate = self._gates[i, slots]
+                gate = self._gates[i, kept]
                 math.matmul(block, hidden, out=gate[:, :, :-1])
-                hidden = math.add(hidden, math.tanh(gate, out=gate), out=self._hidden[i + 1, slots])
+                hidden = math.add(hidden, math.tanh(gate, out=gate), out=self._hidden[i + 1, kept])
             math.matmul(self._last, hidden, out=self._outputs[slots])
 
     @np.errstate(all="ignore")
