@@ -22,14 +22,20 @@ def kl_divergence(exact: OptimalPolicy, learned: Policy, generator: torch.Genera
         )
     if isinstance(exact, Gibbs):
         return _by_quadrature(exact.nodes, exact.masses, exact.log_density, learned)
-    only = learned.body[0] if len(learned.body) == 1 and learned.squash is None else None
-    if isinstance(only, Affine) and len(learned.like) == 1 and exact.factor.ndim == 2:
-        return _between_gaussians(exact, only)
+    layer = gaussian_layer(learned)
+    if layer is not None and len(learned.like) == 1 and exact.factor.ndim == 2:
+        return _between_gaussians(exact, layer)
     if exact.loc.shape[1] > 1:
         return _by_sampling(exact, learned, generator)
     noise = torch.linspace(-7, 7, _NODES, dtype=torch.float64)[:, None, None].expand(-1, len(exact.loc), 1)
     masses = torch.softmax(-0.5 * noise[..., 0] ** 2, 0)
     return _by_quadrature(exact.act(noise)[..., 0], masses, exact.log_prob_of_noise(noise), learned)
+
+
+def gaussian_layer(policy: Policy) -> Affine | None:
+    """The policy's one affine layer, if it has nothing else."""
+    first = policy.body[0]
+    return first if isinstance(first, Affine) and len(policy.body) == 1 and policy.squash is None else None
 
 
 def _between_gaussians(exact: Gaussian, learned: Affine) -> Tensor:

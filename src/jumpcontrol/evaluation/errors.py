@@ -6,12 +6,12 @@ from torch import Tensor
 from jumpcontrol.dynamics.randomness import stream
 from jumpcontrol.dynamics.system import System
 from jumpcontrol.evaluation.comparison import Trace, Trajectories, in_double_precision, on_paths
-from jumpcontrol.evaluation.divergence import kl_divergence
+from jumpcontrol.evaluation.divergence import gaussian_layer, kl_divergence
 from jumpcontrol.networks.base import Actor, Critic
 from jumpcontrol.references.reference import Reference
 
-# The time integrals use this many of the simulation's times.
-_TIMES = 51
+# The time integrals cut the window into this many intervals, whatever the simulation's step.
+_INTERVALS = 50
 # The paper's ε, as a share of the learned quantity's own squared size so that it has no units.
 _STABILISER = 1e-12
 
@@ -34,10 +34,10 @@ def measure_errors(
         error_mean_control   E∫|û(t, X̂) − u*(t, X)|² / E∫|u*(t, X)|², of the policies' means
         error_control        the same at γ = 0, else the mean over time of KL(π*(t, X̂) ‖ π̂(t, X̂))
 
-    By default there are 128 paths, and fewer for a large state, whose coordinates average one another out.
+    By default there are up to 128 paths; fewer for a large state, whose coordinates average one another out.
     """
     system, actor, critic = in_double_precision(system, actor, critic)
-    trace = Trace(seed, window, steps, paths or _default_paths(system), _TIMES)
+    trace = _trace(system, actor, seed, window, steps, paths)
     learned, exact = trace.learned(system, actor, critic), trace.exact(system, reference)
     mean_control = _relative_errors(learned.times, learned.mean_actions, exact.mean_actions).item()
     return {
@@ -53,7 +53,7 @@ def errors_by_agent(
 ) -> tuple[Tensor, Tensor]:
     """Each agent's own `error_mean_control` and `error_value`, both `[n]`."""
     system, actor, critic = in_double_precision(system, actor, critic)
-    trace = Trace(seed, window, steps, _default_paths(system), _TIMES)
+    trace = _trace(system, actor, seed, window, steps, None)
     learned, exact = trace.learned(system, actor, critic), trace.exact(system, reference)
     return (
         _relative_errors(learned.times, learned.mean_actions, exact.mean_actions, system.agents),
@@ -61,8 +61,13 @@ def errors_by_agent(
     )
 
 
-def _default_paths(system: System) -> int:
-    return min(128, max(16, 1600 // system.state_dim))
+def _trace(system: System, actor: Actor, seed: int, window: float, steps: int, paths: int | None) -> Trace:
+    x = system.initial_state[None]
+    policy = actor(x.new_zeros(1, 1), x, system)
+    # Any other policy's mean and divergence take hundreds of quadrature nodes at every state.
+    thinning = 1 if policy.deterministic or gaussian_layer(policy) is not None else 2
+    paths = paths or min(128 // thinning, max(16, 1600 // system.state_dim))
+    return Trace(seed, window, steps, paths, _INTERVALS // thinning + 1)
 
 
 def _relative_errors(times: Tensor, learned: Tensor, exact: Tensor, groups: int = 1) -> Tensor:

@@ -40,7 +40,8 @@ def policy_figure(
     bands: list[Patch] = []
     for column in range(columns):
         x = region.centre.cpu().double().repeat(_POINTS, 1)
-        x[:, column] = torch.linspace(*(starts[:, column].quantile(q).item() for q in (0.01, 0.99)), _POINTS)
+        left, right = starts[:, column].quantile(0.01), starts[:, column].quantile(0.99)
+        x[:, column] = torch.linspace(left, right, _POINTS, dtype=torch.float64)
         upper, lower, policy = all_axes[column], all_axes[columns + column], actor(times, x, system)
         if not policy.deterministic:
             for low, high, colour in zip(*_central_range(policy, shown), COLOURS, strict=False):
