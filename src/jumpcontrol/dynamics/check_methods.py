@@ -82,6 +82,8 @@ class UserMethod:
             return "[B] was broadcast against [B, 1]; x[:, 0] is [B], while t and x[:, :1] are [B, 1]"
         if not shape or shape[0] != batch:
             return "return one row for each row of x; expand a constant, and sum over dim=-1 only"
+        if self.name == "jump_intensity":
+            return "return one factor, or one for each jump source"
         if self.shapes[0] == ():
             return "drop the last axis with .squeeze(-1) or .sum(-1)"
         if self.name == "observe":
@@ -90,8 +92,6 @@ class UserMethod:
             return "return one column for each agent"
         if self.name == "diffusion" and self.system.state_dim > 1:
             return "return one column for each state coordinate, or [B, d, 1] for one noise that they share"
-        if self.name == "jump_intensity":
-            return "return one factor, or one for each jump source"
         return "return one column for each state coordinate; [:, None] turns [B] into [B, 1]"
 
 
