@@ -24,6 +24,7 @@ def panels(rows: int, columns: int, title: str) -> tuple[Figure, list[Axes]]:
         axes.grid(color="#e6e6e6", linewidth=0.6)
         axes.set_axisbelow(True)
         axes.tick_params(labelsize=9)
+        axes.locator_params(nbins=6)
     return figure, figure.axes
 
 

@@ -51,8 +51,19 @@ def _draw_history(axes: Axes, history: History, keys: list[str], heading: str) -
         points = points[np.isfinite(points[:, 1])]
         axes.plot(*points.T, marker="." if len(points) < 20 else "", linewidth=1.4, label=key)
         drawn.append(points[:, 1])
-    values = np.concatenate(drawn)
-    if len(values) and values.min() >= 0 and values.max() > 10 * values.min():
-        axes.set_yscale("log", nonpositive="mask")
+    _choose_scale(axes, np.concatenate(drawn))
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     label(axes, heading, "iteration")
+
+
+def _choose_scale(axes: Axes, values: np.ndarray) -> None:
+    """Logarithmic if the sizes span a decade; on both sides of zero for a loss that can be negative."""
+    sizes = np.abs(values[values != 0])
+    if len(sizes) == 0 or sizes.max() < 10 * np.quantile(sizes, 0.1):
+        return
+    if values.min() >= 0:
+        axes.set_yscale("log", nonpositive="mask")
+    else:
+        axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(np.quantile(sizes, 0.1))))
+        axes.locator_params(axis="y", numticks=8)
+        axes.autoscale_view()
