@@ -1,5 +1,6 @@
 """Batched Euler steps with exact Poisson counts. The same `Noise` drives any policy."""
 
+import itertools
 from dataclasses import dataclass
 
 import torch
@@ -13,10 +14,10 @@ from jumpcontrol.dynamics.system import System, shock
 
 # A step that would cross a bound ends at this share of its starting distance from the bound.
 _KEPT_DISTANCE = 0.1
-# Past this mean, e^(−mean) underflows in single precision and the normal limit stands in for the count.
-_LARGEST_EXACT_MEAN = 80.0
-# A path that jumps more often than this in one step has blown up.
-_MOST_JUMPS = 1000
+# Past this mean, e^(−mean) underflows in single precision, so counts cannot be summed up from zero.
+_LARGEST_SMALL_MEAN = 80.0
+# A path that expects more jumps than this in one step has blown up, and gets no more.
+_LARGEST_MEAN = 1000.0
 
 
 @dataclass(frozen=True)
@@ -83,18 +84,28 @@ def confine(system: System, before: Tensor, after: Tensor) -> tuple[Tensor, Tens
 
 def poisson_counts(mean: Tensor, level: Tensor) -> Tensor:
     """The Poisson quantile at `level`: exact counts that move together when the mean changes."""
-    small = mean.clamp_max(_LARGEST_EXACT_MEAN)
+    large = mean > _LARGEST_SMALL_MEAN
+    small = torch.where(large, 0, mean)
     mass = torch.exp(-small)
     remainder, counts = level - mass, torch.zeros_like(level)
-    for count in range(1, _MOST_JUMPS):
+    for count in itertools.count(1):
         more = (remainder > 0) & ((mass > 1e-12) | (small > count))
         if not bool(more.any()):
             break
         counts += more
         mass = mass * small / count
         remainder = remainder - mass
-    limit = (mean + mean.sqrt() * torch.special.ndtri(level)).round().clamp(0, _MOST_JUMPS)
-    return torch.where(mean > _LARGEST_EXACT_MEAN, limit.nan_to_num(0), counts).long()
+    if bool(large.any()):
+        counts[large] = _large_counts(mean[large].clamp_max(_LARGEST_MEAN), level[large])
+    return counts.long()
+
+
+def _large_counts(mean: Tensor, level: Tensor) -> Tensor:
+    """The Cornish–Fisher quantile, which is off by at most one, put right by the distribution function."""
+    z = torch.special.ndtri(level).clamp(-8, 8)
+    guess = (mean + mean.sqrt() * z + (z.square() - 1) / 6).round()
+    below, up_to = (torch.special.gammaincc(guess + i, mean) for i in (0, 1))
+    return guess + (up_to < level).to(guess) - (below >= level).to(guess)
 
 
 def _compensator(system: System, t: Tensor, x: Tensor, u: Tensor, noise: Noise) -> Tensor:
@@ -117,7 +128,7 @@ def _arrivals(
 
 
 def _events(system: System, mean: Tensor, noise: Noise) -> tuple[Tensor, Tensor]:
-    """The path `[E]` and the mark `[E,k]` of each jump, in the order of the paths. `mean` is `[J]` or `[B,J]`."""
+    """Each jump's path `[E]`, in order, and its mark `[E,k]`. `mean` is `[J]` or `[B,J]`."""
     levels = noise.arrivals
     path, source = (levels > torch.exp(-mean)).nonzero(as_tuple=True)
     if not path.numel():
