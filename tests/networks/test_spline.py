@@ -60,3 +60,14 @@ def test_exported_flow_agrees_with_nflows():
     program = torch.export.export(sampler, (random_normal(1, 99, CONTEXT), random_normal(99, 2)))
     inputs = random_normal(1, 99, CONTEXT, seed=1), 2 * random_normal(99, 2, seed=2)
     torch.testing.assert_close(program.module()(*inputs), sampler(*inputs))
+
+
+def test_exported_mean_agrees_at_any_batch_size():
+    class Mean(RandomFlow):
+        def forward(self, context):
+            return super().forward(context).mean()
+
+    mean, batch = Mean(["both"]), {"context": {1: torch.export.Dim.AUTO}}
+    program = torch.export.export(mean, (random_normal(1, 4, CONTEXT),), dynamic_shapes=batch)
+    context = random_normal(1, 7, CONTEXT, seed=1)
+    torch.testing.assert_close(program.module()(context), mean(context))

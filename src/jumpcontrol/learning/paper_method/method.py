@@ -1,4 +1,4 @@
-"""Algorithm 1. Neither network moves between its updates, so each loss is taken over many steps in one pass."""
+"""Algorithm 1. Neither network moves between its updates, so each loss covers many steps in one pass."""
 
 import copy
 import math
@@ -179,7 +179,7 @@ class PaperMethod(Method):
         return values
 
     def _finish(self, piece: Piece) -> None:
-        """Value the piece's last step and, once a full batch of advantages is known, take the actor's gradient."""
+        """Value the piece's last step. Once a batch of advantages is whole, take the actor's gradient."""
         whole = piece.whole
         if len(whole.steps) < self.k_actor:
             return

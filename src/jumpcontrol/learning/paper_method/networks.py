@@ -55,7 +55,7 @@ def build_optimizer(name: str, *parts: nn.Module | None) -> torch.optim.Optimize
 
 
 def _input_scaling(system: System, x: Tensor, window: float | None) -> dict[str, Any]:
-    """Time runs from −1 to 1 over the window, and observations have mean 0 and variance 1 at the states `x`."""
+    """Time runs from −1 to 1 over the window; observations get mean 0 and variance 1 at the states `x`."""
     seen, problem = system.observe(x).double(), system.problem
     floor = torch.full_like(seen[0, 0], -math.inf)
     if not system.has_observation:

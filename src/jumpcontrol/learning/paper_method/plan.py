@@ -58,8 +58,8 @@ def make_plan(system: System, region: Region, gamma: float, settings: PaperSetti
     steps = settings.steps or cadence * math.ceil(wanted / cadence)
     if cadence > steps:
         raise InputError(
-            f"k_critic ({settings.k_critic}) and k_actor ({settings.k_actor}) must not exceed the {steps} steps "
-            "of a window, or that network is never updated: lower them, or raise method.steps"
+            f"k_critic ({settings.k_critic}) and k_actor ({settings.k_actor}) must not exceed "
+            f"the {steps} steps of a window, or a network is never updated: lower them, or raise method.steps"
         )
     bounded = bool(system.problem.action_low.isfinite().any() | system.problem.action_high.isfinite().any())
     flow = settings.model == "flow" or (settings.model == "auto" and gamma > 0 and bounded)

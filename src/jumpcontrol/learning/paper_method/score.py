@@ -11,7 +11,8 @@ from jumpcontrol.networks.resnet import ResNetActor
 def accumulate_score(actor: ResNetActor, tape: Tape, rollout: Trajectories, weights: Tensor) -> None:
     """Add the gradient of Σ weights·log π(u | t, x), for `weights [S,n,L]`, to the actor's `grad`.
 
-    For the Gaussian sample mean + σε, ∂ log π/∂ mean = ε/σ and ∂ log π/∂ log σ = ε² − 1. The squash has no weights.
+    For the Gaussian sample mean + σε, ∂ log π/∂ mean = ε/σ and ∂ log π/∂ log σ = ε² − 1. Autograd gives
+    the flow's part, and the squash has no weights.
     """
     draws, inputs, weights = rollout.draws, rollout.inputs[:-1], weights[:, :, None]
     mean, log_factor = tape.outputs.tensor_split([draws.shape[2]], 2)

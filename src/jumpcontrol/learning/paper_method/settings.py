@@ -12,7 +12,7 @@ _CHOICES = {
     "td_error": ("plain", "corrected"),
     "advantage": ("plain", "corrected"),
 }
-_COUNTS = ("iterations", "k_critic", "k_actor", "batch_size", "steps")
+_LIMITS = {"iterations": 10**9, "k_critic": 10**4, "k_actor": 10**4, "batch_size": 10**5, "steps": 10**6}
 _POSITIVE = ("actor_lr", "critic_lr", "flow_lr", "window", "action_scale", "initial_std")
 
 
@@ -43,15 +43,16 @@ class PaperSettings:
     def __post_init__(self) -> None:
         for key, choices in _CHOICES.items():
             self._require(key, getattr(self, key) in choices, f"one of {', '.join(choices)}")
-        for key in _COUNTS:
+        for key, limit in _LIMITS.items():
             value = getattr(self, key)
-            self._require(key, type(value) is int and value >= 1, "a whole number of at least 1")
+            self._require(
+                key, type(value) is int and 1 <= value <= limit, f"a whole number from 1 to {limit}"
+            )
         for key in _POSITIVE:
             value = getattr(self, key)
             self._require(key, _is_number(value) and value > 0, "a positive number")
-        self._require(
-            "start_spread", _is_number(self.start_spread or 0) and (self.start_spread or 0) >= 0, "0 or more"
-        )
+        spread = self.start_spread
+        self._require("start_spread", spread is not None and _is_number(spread) and spread >= 0, "0 or more")
         self._require("polyak", _is_number(self.polyak) and 0 <= self.polyak < 1, "at least 0 and below 1")
 
     def _require(self, key: str, holds: bool, wanted: str) -> None:

@@ -1,4 +1,4 @@
-"""A `ResNet`'s forward and backward passes, written out, for layers so small that overhead is most of their cost.
+"""A `ResNet`'s forward and backward passes written out, for layers so small that overhead dominates.
 
 On a CPU the arithmetic runs in NumPy, on the tensors' own memory, at half of torch's cost for each operation.
 On any other device the same lines run in torch.
@@ -38,13 +38,13 @@ class Tape:
         self.look_up_weights()
 
     def look_up_weights(self) -> None:
-        """The tape follows changes in place by itself, but not weights that have moved to other memory."""
+        """The tape follows changes in place by itself, but not weights that have moved."""
         self._first, blocks, self._last = (self._array(weight.detach()) for weight in self._weights)
         self._blocks = list(blocks.reshape(len(self._gates), -1, *blocks.shape[1:]))
 
     @np.errstate(all="ignore")
     def forward(self, inputs: Tensor, first_slot: int = 0, keep: bool = True) -> None:
-        """Fill `len(inputs)` slots of `outputs`. Without `keep`, every chunk overwrites the first activations."""
+        """Fill `len(inputs)` slots of `outputs`. Only with `keep` may `backward` follow."""
         math, array = self._math, self._array(inputs)
         for start in range(0, len(array), self._chunk):
             chunk = array[start : start + self._chunk]
@@ -60,7 +60,7 @@ class Tape:
 
     @np.errstate(all="ignore")
     def backward(self, inputs: Tensor, cotangent: Tensor) -> None:
-        """Add the gradient of Σ cotangent·outputs, over the first `len(inputs)` slots, to the weights' `grad`."""
+        """Add the gradient of Σ cotangent·outputs over the first `len(inputs)` slots to each `grad`."""
         for weight in self._weights:
             if weight.grad is None:
                 weight.grad = torch.zeros_like(weight)
