@@ -1,0 +1,67 @@
+import math
+
+import numpy as np
+import pytest
+from support.paper_runs import Harvest
+
+from jumpcontrol.errors import InputError
+from jumpcontrol.problems.game import PortfolioGame
+from jumpcontrol.problems.lq import LQ
+from jumpcontrol.problems.lq_time_dependent import PeriodicLQ
+from jumpcontrol.problems.merton import Merton
+
+gymnasium = pytest.importorskip("gymnasium")
+
+from gymnasium.utils.env_checker import check_env  # noqa: E402
+
+from jumpcontrol.gym import ProblemEnv  # noqa: E402
+
+
+def episode(env, action):
+    first, _ = env.reset(seed=0)
+    return first, [env.step(action) for _ in range(env.episode_steps)]
+
+
+@pytest.mark.filterwarnings("ignore:.*infinity", "ignore:.*alternative render modes")
+@pytest.mark.parametrize(
+    "problem",
+    [LQ(dim=2), PeriodicLQ(), Merton(), PortfolioGame(agents=2), Harvest(compound=True)],
+    ids=lambda problem: type(problem).__name__,
+)
+def test_passes_gymnasiums_checker(problem):
+    check_env(ProblemEnv(problem))
+
+
+def test_the_discounted_return_is_the_integral_of_the_reward():
+    env = ProblemEnv(LQ(dim=1, sigma=0, jump_rate=(0, 0)), dt=0.01, window=2.0, action_range=4.0)
+    (x,), steps = episode(env, [-0.25])
+    total = sum(env.discount_factor**k * step[1] for k, step in enumerate(steps))
+    t = np.linspace(0, 2, 2001)
+    assert total == pytest.approx(np.trapezoid(np.exp(-t) * (-0.5 * (x - 0.5 * t) ** 2 - 5), t), rel=0.01)
+    assert [step[2:4] for step in steps[-2:]] == [(False, False), (False, True)]
+
+
+def test_a_horizon_terminates_and_pays_the_terminal_reward():
+    env = ProblemEnv(Harvest(), dt=0.3)
+    _, (*_, before, last) = episode(env, [0.0, 0.0])
+    (share, push), (x, y, t) = env.control([0.0, 0.0]).tolist(), last[0]
+    running = 0.25 * (math.log(share * before[0][0]) - push**2)
+    assert last[1] == pytest.approx(running + math.log(x) - y**2, rel=1e-5)
+    assert (t, *last[2:4]) == (1, True, False)
+    with pytest.raises(gymnasium.error.ResetNeeded):
+        env.step([0.0, 0.0])
+
+
+def test_controls_stay_off_the_bounds():
+    low, high = ProblemEnv(Harvest(), action_range=2.0).control([[-5.0, -1.0], [1.0, 5.0]]).tolist()
+    assert 0 < low[0] < 1e-5 and -1 < low[1] < -0.9999
+    assert 1.9999 < high[0] < 2 and 0.0999 < high[1] < 0.1
+
+
+def test_bad_input_is_named():
+    with pytest.raises(InputError, match="dt"):
+        ProblemEnv(LQ(), dt=0)
+    with pytest.raises(InputError, match="horizon"):
+        ProblemEnv(Harvest(), window=2.0)
+    with pytest.raises(InputError, match="action must hold 2"):
+        episode(ProblemEnv(LQ(dim=2)), [0.0])
