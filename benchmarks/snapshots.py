@@ -1,0 +1,50 @@
+"""Copies of a policy as it trains, and their errors, which are measured once the clock has stopped."""
+
+import time
+
+import torch
+
+from jumpcontrol.dynamics.system import System
+from jumpcontrol.evaluation.errors import measure_errors
+from jumpcontrol.networks.base import Critic
+from jumpcontrol.problems.catalog import conventions
+from jumpcontrol.references.catalog import reference_for
+
+# The errors' integrals use 51 times, so paths need not be as fine as the paper's.
+EVALUATION_STEPS = 200
+_FIRST_SECONDS = 0.25
+
+
+class Snapshots:
+    """A training clock that starts when this is made, and a copy of the actor each time it grows by `ratio`."""
+
+    def __init__(self, ratio):
+        self.ratio, self.due, self.taken = ratio, _FIRST_SECONDS, []
+        self.started = time.perf_counter()
+
+    @property
+    def seconds(self):
+        return time.perf_counter() - self.started
+
+    def offer(self, copy_actor, is_last=False):
+        now = self.seconds
+        if now >= self.due or is_last:
+            self.taken.append((now, copy_actor()))
+            self.due = now * self.ratio
+            self.started = time.perf_counter() - now
+
+    def errors(self, problem, gamma, seed):
+        """For each copy, its `seconds`, `error_mean_control` and `error_control`."""
+        system, reference = System(problem, torch.float64), reference_for(problem, gamma)
+        window, rows = conventions(problem).window, []
+        for seconds, actor in self.taken:
+            errors = measure_errors(
+                system, actor, _NoCritic(), reference, gamma, seed, window, EVALUATION_STEPS
+            )
+            rows.append({"seconds": seconds} | {key: errors[key] for key in errors if "control" in key})
+        return rows
+
+
+class _NoCritic(Critic):
+    def forward(self, t, x, view):
+        return x.new_zeros(len(x), view.agents)
