@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-# For `make run`: any overrides, such as ARGS="problem=merton seed=1".
+# Passed on by run, benchmark and accuracy, as in `make run ARGS="problem=merton seed=1"`.
 ARGS ?=
 # For the reproductions. Empty means all that the paper has; lists are written 1,5.
 METHOD ?= generator
@@ -35,10 +35,10 @@ lint: install
 	$(BIN)/lint-imports
 
 benchmark: install
-	$(BIN)/python -m benchmarks.compare
+	$(BIN)/python -m benchmarks.compare $(ARGS)
 
 accuracy: install
-	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.accuracy $(ARGS)
 
 reproduce-table2 reproduce-table3 reproduce-figures: reproduce-%: install
 	$(BIN)/python -m benchmarks.reproduce $* --method "$(METHOD)" --seeds "$(SEEDS)" --dims "$(DIMS)" \

@@ -9,12 +9,13 @@ if TYPE_CHECKING:
     from jumpcontrol.dynamics.problem import Game, Problem
     from jumpcontrol.errors import DivergedError
     from jumpcontrol.runs.solve import solve
-    from jumpcontrol.solution import Solution, load
+    from jumpcontrol.solution import ExtrapolationWarning, Solution, load
 
 # Imported on first use: `--help` needs no torch, and a saved policy needs no Lightning.
 _HOMES = {
     "CompoundPoisson": "dynamics.jumps",
     "DivergedError": "errors",
+    "ExtrapolationWarning": "solution",
     "Game": "dynamics.problem",
     "PoissonJumps": "dynamics.jumps",
     "Problem": "dynamics.problem",
@@ -27,6 +28,7 @@ _HOMES = {
 __all__ = [
     "CompoundPoisson",
     "DivergedError",
+    "ExtrapolationWarning",
     "Game",
     "PoissonJumps",
     "Problem",

@@ -2,7 +2,9 @@
 
 import sys
 from collections.abc import Iterator
+from typing import Any
 
+import torch
 from lightning.pytorch import LightningDataModule
 
 from jumpcontrol.learning.method import Method, Rollout
@@ -14,6 +16,10 @@ class Rollouts(LightningDataModule):
     def __init__(self, method: Method) -> None:
         super().__init__()
         self.method = method
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        """Rollouts are made on the device."""
+        return batch
 
     def train_dataloader(self) -> "_Stream":
         return _Stream(self.method)

@@ -27,10 +27,6 @@ class ActorCritic(LightningModule):
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         return [self.method.critic_optimizer, self.method.actor_optimizer]
 
-    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-        """Rollouts are made on the device."""
-        return batch
-
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Lightning calls this before it trains, which would drop the gradients that `restore` put back."""
 

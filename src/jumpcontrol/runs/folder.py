@@ -14,7 +14,7 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
-from jumpcontrol.errors import InputError
+from jumpcontrol.errors import DivergedError, InputError
 from jumpcontrol.runs.config import RunConfig
 from jumpcontrol.runs.validation import build
 from jumpcontrol.storage.atomic import write_atomically
@@ -89,6 +89,12 @@ class RunFolder:
     @property
     def is_finished(self) -> bool:
         return self.read_metrics()["status"] in FINISHED
+
+
+def failure(error: Exception) -> dict[str, Any]:
+    """The metrics of a run that ended without a solution."""
+    status = "diverged" if isinstance(error, DivergedError) else "failed"
+    return {"status": status, "error": " ".join(str(error).split()) or type(error).__name__}
 
 
 def new_folder(label: str) -> Path:

@@ -9,13 +9,11 @@ from contextlib import suppress
 from jumpcontrol.dynamics.problem import Problem
 from jumpcontrol.errors import DivergedError, InputError
 from jumpcontrol.runs.console import FAILED, plain_warnings, report, say
-from jumpcontrol.runs.folder import RunFolder, shown, write_text
+from jumpcontrol.runs.folder import RunFolder, failure, shown, write_text
 from jumpcontrol.runs.resuming import problem_of
-from jumpcontrol.runs.run import Run, failure
 from jumpcontrol.runs.signals import Stopped, handled_by, stop_now
 from jumpcontrol.runs.summary import summary
 from jumpcontrol.runs.tracking import Tracker
-from jumpcontrol.runs.training import progress_for
 
 
 def run_job(
@@ -28,6 +26,10 @@ def run_job(
     resume = f"resume={shlex.quote(str(folder))}"
     with plain_warnings(), handled_by(stop_now):
         try:
+            # Lightning takes seconds to import, which bad input and a launcher's driver need not wait for.
+            from jumpcontrol.runs.run import Run
+            from jumpcontrol.runs.training import progress_for
+
             config = folder.read_config()
             progress = progress_for(config, lines_in_logs=True, shares_terminal=shares_terminal)
             run = Run(config, problem or problem_of(config, folder), folder, progress)

@@ -8,11 +8,10 @@ from jumpcontrol.errors import InputError
 from jumpcontrol.runs.composition import compose, expand, select
 from jumpcontrol.runs.console import FAILED, report, say
 from jumpcontrol.runs.devices import devices_for
-from jumpcontrol.runs.folder import RunFolder, make_folder, new_folder, shown
+from jumpcontrol.runs.folder import RunFolder, failure, make_folder, new_folder, shown
 from jumpcontrol.runs.launch import launch, launcher_name
 from jumpcontrol.runs.overrides import is_for_hydra, key_of, value_of
 from jumpcontrol.runs.planning import Plan, plan
-from jumpcontrol.runs.run import failure
 from jumpcontrol.runs.sweep import MANIFEST, Sweep
 
 

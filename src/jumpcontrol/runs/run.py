@@ -8,13 +8,12 @@ from typing import Any
 from jumpcontrol.dynamics.problem import Problem
 from jumpcontrol.dynamics.survey import survey
 from jumpcontrol.dynamics.system import System
-from jumpcontrol.errors import DivergedError
 from jumpcontrol.evaluation.verification import verify
 from jumpcontrol.learning.checkpoints import Checkpoint
 from jumpcontrol.learning.history import Row
 from jumpcontrol.runs.assessment import Assessment
 from jumpcontrol.runs.config import RunConfig
-from jumpcontrol.runs.folder import RunFolder, write_text
+from jumpcontrol.runs.folder import RunFolder, failure, write_text
 from jumpcontrol.runs.isolation import isolated
 from jumpcontrol.runs.signals import Stopped
 from jumpcontrol.runs.tables import Table
@@ -148,12 +147,6 @@ class Run:
                     stacklevel=1,
                 )
             self._checkpoints_fail = True
-
-
-def failure(error: Exception) -> dict[str, Any]:
-    """The metrics of a run that ended without a solution."""
-    status = "diverged" if isinstance(error, DivergedError) else "failed"
-    return {"status": status, "error": " ".join(str(error).split()) or type(error).__name__}
 
 
 @contextmanager

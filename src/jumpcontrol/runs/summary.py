@@ -1,15 +1,17 @@
 """What the command line prints when a run has ended."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from jumpcontrol.runs.run import Run
 from jumpcontrol.runs.tables import Table
+
+if TYPE_CHECKING:
+    from jumpcontrol.runs.run import Run
 
 ERRORS = ("error_value", "error_control", "error_mean_control", "error_state")
 
 
-def summary(run: Run) -> str:
+def summary(run: "Run") -> str:
     metrics = run.metrics
     effort = f"{metrics['iterations']} iterations, {metrics['train_seconds']:.1f} s of training"
     lines = [*run.verdict, *_errors(metrics), f"files: {run.folder}"]
