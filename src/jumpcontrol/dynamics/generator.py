@@ -80,6 +80,7 @@ def build_stencil(
             if not system.jumps.compensated:
                 drift = drift + compensator(system, t, x, u, generator, copies)
     dt = _short_time(system, drift.detach() / length, shocks.detach() / length)
+    dt = dt.reshape(copies, -1, 1).amin(0).repeat(copies, 1)
     centre, spread = x + drift * dt, shocks * dt.sqrt()
     count = 2 * len(shocks)
     points = [x[None], centre + spread, centre - spread]

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from jumpcontrol.dynamics.jumps import CompoundPoisson, PoissonJumps
-from jumpcontrol.dynamics.marks import stratified_levels, stratified_marks
+from jumpcontrol.dynamics.marks import stratified_levels, weighted_marks
 from jumpcontrol.dynamics.system import System
 
 # The compensator sums over every fixed mark up to this many, and samples past it.
@@ -21,8 +21,8 @@ def jump_nodes(
     """
     jumps, rates, batch = system.jumps, system.rates(t, x, u), len(x) // copies
     if isinstance(jumps, CompoundPoisson):
-        marks = stratified_marks(jumps.law, nodes, batch, generator, x).repeat(1, copies, 1)
-        return system.jump_many(t, x, u, marks), (rates.T / nodes).expand(nodes, -1)
+        marks, weights = weighted_marks(jumps.law, nodes, batch, generator, x)
+        return system.jump_many(t, x, u, marks.repeat(1, copies, 1)), rates.T * weights.repeat(1, copies)
     assert isinstance(jumps, PoissonJumps)
     if len(jumps.marks) <= nodes:
         return system.jump_many(t, x, u, jumps.marks[:, None].expand(-1, len(x), -1)), rates.T

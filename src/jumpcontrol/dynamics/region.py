@@ -15,6 +15,7 @@ class Region:
     Attributes:
         time_span: start times lie in [0, time_span]; 0 if the solution does not depend on time.
         time_scale: the time in which the state changes appreciably.
+        action_centre: `[n·m]`, a neutral action inside the bounds.
         action_scale: `[n·m]`, a change of action that matters.
     """
 
@@ -22,6 +23,7 @@ class Region:
     spread: Tensor
     low: Tensor
     high: Tensor
+    action_centre: Tensor
     action_scale: Tensor
     time_span: float
     time_scale: float

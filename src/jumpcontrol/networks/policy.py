@@ -9,7 +9,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-_MEAN_NODES = 512
+_MEAN_NODES = 256
 
 
 class Bijection(Protocol):
@@ -94,7 +94,7 @@ class Policy:
             return self.centre()
         nodes = _normal_nodes(self.like.shape[-1]).to(self.like)
         total = torch.zeros_like(self.like)
-        for chunk in nodes.split(64):
+        for chunk in nodes.split(len(nodes) if torch.compiler.is_exporting() else 16):
             total = total + _push(self._layers, chunk[:, None, None].expand(-1, *self.like.shape))[0].sum(0)
         return _join(total / len(nodes))
 

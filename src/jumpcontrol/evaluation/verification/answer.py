@@ -1,0 +1,112 @@
+"""A policy and a critic under examination, and their little q-function."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from jumpcontrol.dynamics.generator import Resolution, build_stencil
+from jumpcontrol.dynamics.jumps import PoissonJumps
+from jumpcontrol.dynamics.marks import GRID_NODES
+from jumpcontrol.dynamics.randomness import normal
+from jumpcontrol.dynamics.region import Region
+from jumpcontrol.dynamics.system import System
+from jumpcontrol.networks.base import Actor, Critic
+
+_EXACT_UP_TO = 128
+_SAMPLED_MARKS = 32
+
+
+@dataclass(frozen=True)
+class Answer:
+    system: System
+    actor: Actor
+    critic: Critic
+    gamma: float
+    region: Region
+
+    def value(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.critic(t, x, self.system)
+
+    def act(self, t: Tensor, x: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor | float]:
+        """An action `[B,n·m]` and its entropy bonus −γ log π `[B,n]`."""
+        policy = self.actor(t, x, self.system)
+        if policy.deterministic:
+            return policy.centre(), 0.0
+        u, log_prob = policy.transform(normal((len(x), len(self.region.action_scale)), generator, x))
+        return u, -self.gamma * log_prob
+
+    def residual(self, t: Tensor, x: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """An unbiased sample of f̃ + (∂ₜ + 𝓛^π)V − βV, and of f̃ alone, each `[B,n]`."""
+        system = self.system
+        u, bonus = self.act(t, x, generator)
+        stencil = build_stencil(
+            system,
+            t,
+            x,
+            u,
+            self.region.length(x),
+            Resolution(2, GRID_NODES if system.agents <= 4 else 1),
+            generator,
+        )
+        value, generated = stencil.apply(self.value(*stencil.points))
+        reward = system.reward(t, x, u) + bonus
+        return reward + generated - system.discount * value, reward
+
+    @property
+    def fine_resolution(self) -> Resolution:
+        jumps = self.system.jumps
+        marks = (
+            0 if jumps is None else len(jumps.marks) if isinstance(jumps, PoissonJumps) else _SAMPLED_MARKS
+        )
+        return Resolution(min(self.system.noise_dim, _EXACT_UP_TO), min(marks, _EXACT_UP_TO))
+
+    def deviations(self, t: Tensor, x: Tensor, joint: Tensor, own: Tensor, seed: int) -> Tensor:
+        """Each agent's Hamiltonian `[N,n]` when it alone plays `own [N,n,m]` and the others play `joint [N,n·m]`.
+
+        One seed gives every action the same sample of the generator.
+        """
+        system, agents = self.system, self.system.agents
+        alone = torch.eye(agents, dtype=torch.bool)[:, None, :, None]
+        u = torch.where(alone, own, joint.reshape(own.shape)).flatten(0, 1).flatten(1)
+        t, x, generator = t.repeat(agents, 1), x.repeat(agents, 1), torch.Generator().manual_seed(seed)
+        stencil = build_stencil(
+            system, t, x, u, self.region.length(x), self.fine_resolution, generator, agents
+        )
+
+        def side_by_side(rows: Tensor) -> Tensor:
+            """`[S, n·N, c] -> [S·N, n·c]`."""
+            return rows.unflatten(1, (agents, -1)).transpose(1, 2).flatten(2).flatten(0, 1)
+
+        view = _OwnStates(system)
+        values = self.critic(side_by_side(stencil.t)[:, :1], side_by_side(stencil.x), view)
+        values = values.reshape(len(stencil.x), -1, agents)
+        weights = stencil.weights.unflatten(1, (agents, -1)).transpose(1, 2)
+        reward = system.reward(t, x, u).unflatten(0, (agents, -1)).diagonal(dim1=0, dim2=2)
+        return reward + (weights * (values[1:] - values[0])).sum(0)
+
+
+@dataclass(frozen=True)
+class _OwnStates:
+    """A view in which every agent has a state of its own, `x [B, n·d]`, so that one critic pass serves all."""
+
+    system: System
+
+    def observe(self, x: Tensor) -> Tensor:
+        return self._own(self.system.observe(self._rows(x)))
+
+    def reward(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        agents = self.system.agents
+        return self._own(
+            self.system.reward(t.repeat_interleave(agents, 0), self._rows(x), u.repeat_interleave(agents, 0))
+        )
+
+    def terminal_reward(self, x: Tensor) -> Tensor:
+        return self._own(self.system.terminal_reward(self._rows(x)))
+
+    def _rows(self, x: Tensor) -> Tensor:
+        return x.reshape(-1, self.system.state_dim)
+
+    def _own(self, results: Tensor) -> Tensor:
+        own = results.unflatten(0, (-1, self.system.agents)).diagonal(dim1=1, dim2=2)
+        return own.movedim(-1, 1).contiguous()

@@ -1,0 +1,62 @@
+"""Runs the checks and reaches a verdict."""
+
+import math
+from dataclasses import fields, replace
+
+import torch
+from torch import Tensor
+
+from jumpcontrol.dynamics.randomness import stream
+from jumpcontrol.dynamics.region import Region
+from jumpcontrol.dynamics.structure import is_smooth
+from jumpcontrol.dynamics.system import System
+from jumpcontrol.evaluation.comparison import in_double_precision
+from jumpcontrol.evaluation.verification.answer import Answer
+from jumpcontrol.evaluation.verification.improvement import estimate_improvement
+from jumpcontrol.evaluation.verification.policy_value import estimate_value
+from jumpcontrol.evaluation.verification.populations import Populations, simulate_populations
+from jumpcontrol.evaluation.verification.report import Verification, judge
+from jumpcontrol.networks.base import Actor, Critic
+
+
+@torch.no_grad()
+def verify(
+    system: System, actor: Actor, critic: Critic, gamma: float, region: Region, seed: int
+) -> Verification:
+    """Examine a policy and its critic on fresh paths. Every figure is an estimate."""
+    system, actor, critic = in_double_precision(system, actor, critic)
+    tensors = {f.name: getattr(region, f.name) for f in fields(region)}
+    region = replace(region, **{k: v.cpu().double() for k, v in tensors.items() if isinstance(v, Tensor)})
+    answer, generator = Answer(system, actor, critic, gamma, region), stream(seed, "verification")
+    paths = simulate_populations(answer, generator)
+    if len(paths.time) == 0 or not bool(paths.x.isfinite().all() & paths.weight.isfinite().all()):
+        unknown = [math.nan] * system.agents
+        return judge(paths.starts[0].tolist(), unknown, unknown, unknown, {}, "paths", system.action_dim)
+    value = estimate_value(answer, paths, generator)
+    better = estimate_improvement(answer, paths, generator)
+    scale = value.scale.clamp_min(1e-300)
+    measures = {
+        "value_gap": value.error / scale,
+        "residual": value.residual,
+        "gain": better.gain / scale,
+        "action_gap": better.action_error,
+        "policy_kl": better.divergence,
+    }
+    flaw = "bounds" if paths.escaped > 0.01 else "growth" if not value.vanishes else ""
+    if not flaw and not _critic_is_smooth(answer, paths):
+        flaw = "kink"
+    return judge(
+        *(vector.tolist() for vector in (value.critic, value.simulated, value.half_width, better.gain)),
+        {name: float(measure.max()) for name, measure in measures.items()},
+        flaw,
+        system.action_dim,
+    )
+
+
+def _critic_is_smooth(answer: Answer, paths: Populations) -> bool:
+    """The generator cannot see a kink, so the other checks hold only for a critic without one."""
+    t, x = paths.t[:-1].flatten(0, 2), paths.x[:-1].flatten(0, 2)
+    every = max(1, len(x) * max(answer.system.agents, x.shape[1] // 10) // 256)
+    t, x = t[::every], x[::every]
+    span = answer.system.horizon or 0.0
+    return is_smooth(answer.value, t, x, span, 0.1 * answer.region.length(x))

@@ -1,0 +1,1 @@
+"""The default method: an actor-critic whose little q-function comes from the coefficients."""

@@ -1,0 +1,127 @@
+"""Sizes the networks and the batches from the problem's dimensions, and sets their first scales."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from jumpcontrol.dynamics.generator import Resolution
+from jumpcontrol.dynamics.jumps import CompoundPoisson, PoissonJumps
+from jumpcontrol.dynamics.marks import GRID_NODES
+from jumpcontrol.dynamics.region import Region
+from jumpcontrol.dynamics.structure import action_powers, bound_offsets, has_gaussian_optimum
+from jumpcontrol.dynamics.system import System
+from jumpcontrol.learning.generator_method.settings import GeneratorSettings
+from jumpcontrol.networks.actor import ScaledActor
+from jumpcontrol.networks.critic import FeatureCritic
+
+# Least squares costs the square of the number of features, for each agent.
+_PLAIN_FEATURES = 280
+_MANY_AGENTS = 4
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """A batch has `states` states. Each is evaluated `replicas` times with independent actions and stencils."""
+
+    states: int
+    replicas: int
+    resolution: Resolution
+
+
+def plan_sampling(
+    system: System, actor: ScaledActor, critic: FeatureCritic, settings: GeneratorSettings
+) -> Sampling:
+    directions = system.noise_dim if system.noise_dim <= 3 else 1
+    resolution = Resolution(directions, _marks(system))
+    replicas = (
+        4 if actor.flow is not None else 2 if actor.stochastic or not resolution.is_exact(system) else 1
+    )
+    states = 256 if replicas == 1 else 128 if system.agents <= 12 else 64
+    states = max(states, critic.weights.shape[1])
+    return Sampling(settings.batch_size or states, replicas, resolution)
+
+
+def _marks(system: System) -> int:
+    jumps = system.jumps
+    if isinstance(jumps, PoissonJumps):
+        return len(jumps.marks) if len(jumps.marks) <= 4 else 1
+    scalar = (
+        isinstance(jumps, CompoundPoisson) and (jumps.law.batch_shape + jumps.law.event_shape).numel() == 1
+    )
+    return GRID_NODES if scalar and system.agents <= _MANY_AGENTS else 2
+
+
+def build_networks(
+    system: System, region: Region, gamma: float, settings: GeneratorSettings
+) -> tuple[ScaledActor, FeatureCritic]:
+    problem = system.problem
+    observed = system.observe(region.centre[None]).shape[-1]
+    warped = system.has_state_bounds and not system.has_observation
+    hidden = settings.hidden or (32 if system.agents <= _MANY_AGENTS else 16 if observed <= 4 else 32)
+    kind = "finite" if system.horizon else "open" if problem.period is None else "periodic"
+    times = 1 if region.time_span == 0 else {"finite": 12, "periodic": 11, "open": 16}[kind]
+    budget = _PLAIN_FEATURES / math.sqrt(system.agents)
+    degree = 2 if settings.quadratic_prior else 1
+    while degree > 0 and math.comb(observed + degree, degree) * min(times, 5) > budget:
+        degree -= 1
+    if times > 1:
+        times = min(times, max(5, int(budget // (math.comb(observed + degree, degree) + 2))))
+    shared = {
+        "agents": system.agents,
+        "observed": observed,
+        "action_dim": system.action_dim,
+        "hidden": hidden,
+        "clock": [kind, region.time_span, times, region.time_scale],
+        "warped": warped,
+    }
+    wants_flow = settings.model == "flow" or (
+        settings.model == "auto" and not has_gaussian_optimum(system, region)
+    )
+    bounded = bool((problem.action_low.isfinite() | problem.action_high.isfinite()).any())
+    bins = settings.bins if gamma > 0 and wants_flow else 0
+    actor = ScaledActor(**shared, bounded=bounded, stochastic=gamma > 0, bins=bins).to(region.centre)  # type: ignore[arg-type]
+    guides = ["reward"] * settings.reward_prior + ["terminal_reward"] * (system.horizon is not None)
+    form = settings.quadratic_prior and degree < 2
+    critic = FeatureCritic(**shared, degree=degree, quadratic_form=form, guides=guides).to(region.centre)  # type: ignore[arg-type]
+    critic.action.copy_(region.action_centre)
+    _scale_actions(actor, system, region)
+    if warped:
+        below, above = bound_offsets(system, region)
+        for coordinates in (actor.coordinates, critic.coordinates):
+            coordinates.low.copy_(region.low - below)
+            coordinates.high.copy_(region.high + above)
+        scale_free = region.low.isfinite() & region.high.isinf() & (below == 0)
+        _tie_amounts_to_states(actor, critic, system, region, scale_free)
+    return actor, critic
+
+
+def _scale_actions(actor: ScaledActor, system: System, region: Region) -> None:
+    def per_agent(joint: Tensor) -> Tensor:
+        return joint.reshape(system.agents, 1, -1)
+
+    low, high = per_agent(system.problem.action_low), per_agent(system.problem.action_high)
+    scale = per_agent(region.action_scale)
+    two_sided = low.isfinite() & high.isfinite()
+    actor.low.copy_(low)
+    actor.high.copy_(high)
+    actor.unit.copy_(scale)
+    actor.offset.copy_(
+        torch.where(low.isfinite() ^ high.isfinite(), torch.where(low.isfinite(), -0.43, 0.43), 0.0)
+    )
+    actor.gain.copy_(torch.where(two_sided, 4 * scale / (high - low), 1.0))
+    actor.width.copy_(0.5 * actor.gain)
+
+
+def _tie_amounts_to_states(
+    actor: ScaledActor, critic: FeatureCritic, system: System, region: Region, scale_free: Tensor
+) -> None:
+    powers = action_powers(system, region, scale_free).unflatten(1, (system.agents, -1)).transpose(0, 1)
+    powers = powers * ~(actor.low.isfinite() & actor.high.isfinite())
+    at_start = torch.exp(actor.coordinates.warp(system.observe(region.centre[None])) @ powers)
+    actor.powers.copy_(powers)
+    actor.unit.div_(at_start)
+    critic.powers.copy_(powers)
+    critic.base.copy_(torch.where(actor.low.isfinite(), actor.low, actor.high.nan_to_num(posinf=0)).flatten())
+    critic.action.copy_(critic.base + (critic.action - critic.base) / at_start.flatten())

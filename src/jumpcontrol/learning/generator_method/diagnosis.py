@@ -1,0 +1,34 @@
+"""The likely cause of a blow-up, in words."""
+
+import torch
+from torch import Tensor
+
+from jumpcontrol.dynamics.region import Region
+from jumpcontrol.dynamics.system import System
+from jumpcontrol.networks.actor import ScaledActor
+
+INFINITE_VALUE = (
+    "the value appears to be infinite: it grows without limit as the discount is lowered towards {discount:.3g} "
+    "(the problem's is {own:.3g}). Raise the discount, bound the actions, or check that the drift can be stabilised"
+)
+_RUNAWAY = 1e3
+
+
+@torch.no_grad()
+def likely_cause(system: System, region: Region, actor: ScaledActor, t: Tensor, x: Tensor) -> str:
+    u = actor(t, x, system).centre()
+    if bool((x.isfinite().all(1) & u.isfinite().all(1)).all()):
+        for name in ("reward", "drift", "diffusion"):
+            bad = (~getattr(system, name)(t, x, u).flatten(1).isfinite().all(1)).nonzero()[:, 0]
+            if len(bad):
+                state, action = (", ".join(f"{v:.3g}" for v in row[bad[0], :4].tolist()) for row in (x, u))
+                return (
+                    f"{name} is not finite at x = [{state}], u = [{action}]. "
+                    "Declare state_bounds and action_bounds that keep it finite"
+                )
+    if not float(((u - region.action_centre) / region.action_scale).abs().median()) < _RUNAWAY:
+        return "the actions grew without limit. Check that large actions are costly, or set action_bounds"
+    return (
+        "the critic could not fit the policy's value, which may be infinite or undefined near the paths. "
+        "Check the discount and the bounds, narrow initial_spread, or lower the learning rates"
+    )

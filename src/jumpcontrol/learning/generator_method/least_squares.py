@@ -1,0 +1,63 @@
+"""Recursive least squares for the critic's last layer."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+import os
+
+# The share of the residual that a hidden feature is expected to explain; it sets their ridge.
+_HIDDEN_SHARE = float(os.environ.get("HS", 0.1))
+_LEAST_RIDGE = float(os.environ.get("LR", 1e-9))
+
+
+class LeastSquares:
+    """Minimises the mean squared residual r = reward + Ψ·weights, forgetting old batches geometrically.
+
+    The residual is linear in the weights, so a step goes straight to the minimum, however small the
+    discount or stiff the dynamics. Plain features are free and hidden ones are shrunk: where the states
+    seen leave V undetermined, as they do its growth at infinity, the plain explanation wins.
+    """
+
+    def __init__(self, plain: int) -> None:
+        self.plain = plain
+        self.gram: Tensor | None = None
+        self.pending: list[Tensor] = []
+
+    def add(self, rows: Tensor, residuals: Tensor, partners: Tensor) -> None:
+        """Rows Ψ `[n,N,P]` with their residuals `[n,N]`, and residuals `partners` free of Ψ's noise."""
+        count = rows.shape[1]
+        sums = [
+            rows.mT @ rows / count,
+            rows.mT @ partners[..., None] / count,
+            residuals.square().mean(1) / count,
+        ]
+        sums.append(rows.new_ones(()))
+        self.pending = [a + b for a, b in zip(self.pending, sums, strict=True)] if self.pending else sums
+
+    def step(
+        self, weights: Tensor, rate: float, shrinkage: float, average: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        """New weights `[n,P,1]`, with the batches added since the last step counting for `rate`."""
+        gram, gradient, variance = (average(total / self.pending[-1]) for total in self.pending[:-1])
+        self.pending = []
+        if self.gram is None:
+            self.gram, rate = gram, 1.0
+        else:
+            self.gram = self.gram.lerp(gram, rate)
+        size = self.gram.diagonal(dim1=1, dim2=2).sqrt()[..., None]
+        # A feature that the generator annihilates, or one switched off, has only rounding errors to offer.
+        inverse = torch.where(size > 1e-12 * size.amax(1, keepdim=True), 1 / size, 0.0)
+        least = max(_LEAST_RIDGE, 100 * torch.finfo(gram.dtype).eps)
+        ridge = (least + rate * variance / _HIDDEN_SHARE**2)[:, None, None].repeat(1, weights.shape[1], 1)
+        ridge[:, : self.plain] *= 1e-3
+        ridge[:, self.plain :] += shrinkage
+        matrix = self.gram * inverse * inverse.mT + torch.diag_embed(ridge[..., 0] + least)
+        factor = torch.linalg.cholesky_ex(matrix).L
+        return weights - rate * inverse * torch.cholesky_solve(
+            gradient * inverse + ridge * size * weights, factor
+        )
+
+    def forget(self) -> None:
+        self.gram, self.pending = None, []

@@ -1,0 +1,88 @@
+"""The states that the default method trains on: paths of the current policy that restart now and then."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from jumpcontrol.dynamics.randomness import normal, uniform
+from jumpcontrol.dynamics.region import Region
+from jumpcontrol.dynamics.simulator import draw_noise, euler_step
+from jumpcontrol.dynamics.speeds import speeds
+from jumpcontrol.dynamics.system import System
+from jumpcontrol.networks.actor import ScaledActor
+
+# Four kinds of path. The short-lived keep the start region covered; the third samples the discounted
+# occupation measure and the fourth its tails. Each restarts after this many steps or discount times.
+_LIFE_IN_STEPS = (4.0, 30.0, 300.0, 300.0)
+_LIFE_IN_DURATIONS = (0.5, 0.5, 1.0, 3.0)
+_WIDER_STARTS = 1.5
+# A path restarts this many standard deviations out, where the networks only extrapolate.
+_FARTHEST = 6.0
+
+
+@dataclass(frozen=True)
+class States:
+    """One batch, which counts as one step on the clock of the cadences."""
+
+    first_step: int
+    t: Tensor
+    x: Tensor
+
+    def __len__(self) -> int:
+        return 1
+
+    def __getitem__(self, steps: slice) -> Self:
+        return self
+
+
+class Particles:
+    """The step size decides only where states are sampled, never what is learned there, so it is coarse."""
+
+    def __init__(self, system: System, region: Region, count: int, generator: torch.Generator) -> None:
+        self.system, self.region, self.generator = system, region, generator
+        kind = torch.arange(count) % 4
+        self._steps = torch.tensor(_LIFE_IN_STEPS)[kind].to(region.centre)[:, None]
+        self._durations = torch.tensor(_LIFE_IN_DURATIONS)[kind].to(region.centre)[:, None]
+        self.t, self.x = self._starts(count)
+
+    def draw(self, count: int) -> tuple[Tensor, Tensor]:
+        chosen = torch.randperm(len(self.x), generator=self.generator)[:count].to(self.x.device)
+        return self.t[chosen], self.x[chosen]
+
+    @torch.no_grad()
+    def advance(self, actor: ScaledActor, duration: float) -> None:
+        system, region, t, x = self.system, self.region, self.t, self.x
+        policy = actor(t, x, system)
+        u = (
+            policy.act(normal((len(x), len(region.action_scale)), self.generator, x))
+            if actor.stochastic
+            else policy.centre()
+        )
+        drift, variance = speeds(system, t, x, u, self.generator)
+        length = region.length(x)
+        rate = (drift.abs() / (0.2 * length) + variance / (0.4 * length) ** 2).amax(1, keepdim=True)
+        dt = 1 / rate.nan_to_num(0).clamp(8 / duration, 200 / min(region.time_scale, duration))
+        step = euler_step(system, t, x, u, dt, draw_noise(system, len(x), self.generator))
+        t, x = t + dt, step.state
+        chance = torch.maximum(1 / self._steps, dt / (self._durations * duration))
+        alive = (uniform(tuple(t.shape), self.generator, x) > chance)[:, 0] & ~step.escaped
+        alive &= actor.coordinates(system.observe(x)).abs().amax((0, 2)) < _FARTHEST
+        alive &= x.isfinite().all(1)
+        if system.horizon is not None:
+            alive &= t[:, 0] < system.horizon
+        ended = (~alive).nonzero()[:, 0]
+        t[ended], x[ended] = self._starts(len(ended))
+        self.t, self.x = t, x
+
+    def _starts(self, count: int) -> tuple[Tensor, Tensor]:
+        share = uniform((count, 1), self.generator, self.region.centre)
+        if self.system.horizon is not None:
+            # Both ends need more starts: no path brings states to the first, and values change fast at the last.
+            share = torch.sin(math.pi / 2 * share).square()
+        elif self.system.problem.period is None:
+            # Paths run forward, so early times need more starts to be covered as well as late ones.
+            share = share.square()
+        return share * self.region.time_span, self.region.sample(count, self.generator, _WIDER_STARTS)
