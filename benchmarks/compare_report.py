@@ -21,7 +21,7 @@ def race(curves):
             [name, row["seconds"], row["error_mean_control"], row.get("error_control")]
             for name, row in finals.items()
         ],
-        f"lq, d = 5, gamma 0.05, one seed: errors at the end of training, on paths of {EVALUATION_STEPS} steps",
+        f"lq, d = 5, gamma 0.05, one seed: final errors, on paths of {EVALUATION_STEPS} steps",
     )
     default = curves["generator"]
     goals = [[f"KL {_PUBLISHED_KL:g}", first_reached(default, "error_control", _PUBLISHED_KL), None]]

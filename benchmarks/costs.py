@@ -1,5 +1,6 @@
 """What a time step of `method=paper` costs, and what the framework adds to a default run."""
 
+import functools
 import statistics
 import tempfile
 import time
@@ -20,7 +21,7 @@ from jumpcontrol.runs.training import dtype_of, method_on
 
 
 def step_times(steps, repeats):
-    """Median CPU microseconds for a time step. Contestants take turns, so that other load falls on all alike."""
+    """Median CPU microseconds for a time step. Contestants take turns, so other load falls on all."""
     paper = ["method=paper", "iterations=3", f"method.steps={steps}"]
     lq = planned(*LQ, *paper)
     games = {n: planned("problem=game", f"problem.agents={n}", *paper) for n in (2, 25)}
@@ -40,6 +41,7 @@ def overhead(generator_overrides):
     run, inside = planned(*LQ, *generator_overrides), []
 
     def timed(function):
+        @functools.wraps(function)
         def wrapper(*arguments):
             started = time.perf_counter()
             result = function(*arguments)

@@ -2,7 +2,8 @@
 
 Both get environments stepped in one batch, normalised observations and rewards, and the discount e^(−β dt).
 Their step of 0.1 gives a stronger signal than the paper's 0.01, and their actions are confined to ±1, which
-holds the optimal control of `lq`. They maximise the reward without entropy; on `lq` that has the same mean action.
+holds the optimal control of `lq`. They maximise the reward without entropy, which on `lq` has the same
+mean action.
 """
 
 import copy

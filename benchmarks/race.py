@@ -1,4 +1,4 @@
-"""Error against training time on `lq` with d = 5 and gamma 0.05: our methods, the printed loop, PPO and SAC."""
+"""Error against training time on `lq` (d = 5, gamma 0.05): our methods, the printed loop, PPO and SAC."""
 
 import copy
 

@@ -1,4 +1,4 @@
-"""Time and peak memory of training against dimension, agents and iterations, each run in a process of its own.
+"""Time and peak memory of training against dimension, agents and iterations, one process for each run.
 
 python -m benchmarks.scaling problem.dim=500 iterations=30      one run, as JSON
 """
@@ -13,7 +13,7 @@ from pathlib import Path
 from benchmarks.watched import LQ, planned, train_watched
 
 PAPER_STEPS = 120
-_SHORT = {"generator": ["iterations=30"], "paper": ["iterations=2", f"method.steps={PAPER_STEPS}"]}
+_SHORT = {"generator": ["iterations=30"], "paper": ["iterations=3", f"method.steps={PAPER_STEPS}"]}
 _FAMILIES = {
     "dimension": lambda size: ["problem=lq", f"problem.dim={size}", "gamma=0.05"],
     "agents": lambda size: ["problem=game", f"problem.agents={size}"],
@@ -32,7 +32,7 @@ def against_size(family, sizes):
 
 
 def against_iterations(iterations):
-    """Each method's peak memory so far, along one run on `lq`. An iteration of `paper` is one rollout here."""
+    """Each method's peak memory so far, along one run on `lq`. Here `paper`'s window is one rollout."""
     extra = {"generator": [], "paper": ["method.steps=20"]}
     return {
         method: _in_subprocess([*LQ, f"method={method}", f"iterations={iterations}", *overrides])

@@ -16,7 +16,7 @@ _FIRST_SECONDS = 0.25
 
 
 class Snapshots:
-    """A training clock that starts when this is made, and a copy of the actor each time it grows by `ratio`."""
+    """A training clock that starts now, and a copy of the actor each time it has grown by `ratio`."""
 
     def __init__(self, ratio):
         self.ratio, self.due, self.taken = ratio, _FIRST_SECONDS, []

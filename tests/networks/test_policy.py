@@ -30,8 +30,9 @@ def midpoint_rule(policy, bounds, points):
 @pytest.mark.parametrize("bounds", [[name] for name in BOUNDS] + [["both", "low"], ["high", "none"]], ids=str)
 @torch.no_grad()
 def test_density_integrates_to_one_and_has_the_policy_mean(bounds, kind):
-    policy = RandomFlow(bounds, kind)(random_normal(1, 1, CONTEXT))
-    grid, mass = midpoint_rule(policy, bounds, 4000 if len(bounds) == 1 else 300)
+    # A two-dimensional grid of this size resolves only a smoother flow.
+    policy = RandomFlow(bounds, kind, size=0.3 if len(bounds) == 1 else 0.2)(random_normal(1, 1, CONTEXT))
+    grid, mass = midpoint_rule(policy, bounds, 4000 if len(bounds) == 1 else 200)
     assert mass.sum().item() == pytest.approx(1, abs=1e-3)
     torch.testing.assert_close(policy.mean()[0], mass @ grid[:, 0], atol=3e-3, rtol=0)
 

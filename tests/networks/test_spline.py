@@ -68,6 +68,8 @@ def test_exported_mean_agrees_at_any_batch_size():
             return super().forward(context).mean()
 
     mean, batch = Mean(["both"]), {"context": {1: torch.export.Dim.AUTO}}
-    program = torch.export.export(mean, (random_normal(1, 4, CONTEXT),), dynamic_shapes=batch)
     context = random_normal(1, 7, CONTEXT, seed=1)
-    torch.testing.assert_close(program.module()(context), mean(context))
+    # First, so that the cached quadrature nodes are real tensors and not the tracer's.
+    expected = mean(context)
+    program = torch.export.export(mean, (random_normal(1, 4, CONTEXT),), dynamic_shapes=batch)
+    torch.testing.assert_close(program.module()(context), expected)

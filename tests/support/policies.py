@@ -22,7 +22,7 @@ CONTEXT = 3
 
 
 class RandomFlow(nn.Module):
-    """Spline, affine map, squash. `size` is the spread of the spline's weights, `shift` moves the affine map."""
+    """Spline, affine map, squash. `size` is the spread of the spline's weights; `shift` moves the mean."""
 
     def __init__(self, bounds, kind="logistic", size=0.3, shift=0.0, agents=1, seed=0, dtype=torch.float64):
         super().__init__()

@@ -20,7 +20,7 @@ _SMALLEST_GAP = 1e-12
 
 
 class ResNet(nn.Module):
-    """`[n,B,inputs] -> [n,B,outputs]`: a linear layer, `depth` blocks h ← h + tanh(Wh + b), a linear readout."""
+    """`[n,B,inputs] -> [n,B,outputs]`: linear, then `depth` blocks h ← h + tanh(Wh + b), then linear."""
 
     def __init__(self, agents: int, inputs: int, outputs: int, width: int, depth: int, gain: float = 0.0):
         """`gain` scales the readout's first weights; at 0 the network starts as the zero function."""

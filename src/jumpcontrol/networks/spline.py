@@ -70,7 +70,7 @@ class Spline:
 
     Attributes:
         direct: `[n,B,m·(3·bins − 1)]`, the part of the raw parameters that the context alone decides.
-        coupling: the context's input to the hidden layer `[n,B,h]`, and the masked weights into and out of it.
+        coupling: the context's input to the hidden layer `[n,B,h]`, and that layer's masked weights.
     """
 
     direct: Tensor

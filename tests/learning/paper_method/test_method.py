@@ -100,6 +100,14 @@ def test_without_entropy_the_exploration_is_fixed():
     assert (policy.act(torch.ones(1, 1)) - policy.mean()).item() == pytest.approx(0.1)
 
 
+def test_time_is_ignored_where_no_coefficient_depends_on_it():
+    problem = LQ(dim=1)
+    problem.stationary = False
+    method, x = train(paper_module(problem, 0.0, **TINY)).method, torch.ones(2, 1)
+    now, much_later = method.critic(torch.tensor([[0.0], [1e3]]), x, method.system)
+    assert now == much_later != 0
+
+
 def test_networks_are_rebuilt_from_their_spec():
     method = train(paper_module(Harvest(), 0.1, **TINY)).method
     actor, critic = (type(net)(**net.spec) for net in (method.actor, method.critic))

@@ -26,12 +26,12 @@ def build_networks(
     generator, problem, like = stream(seed, "paper pilot"), system.problem, system.initial_state
     x = region.sample(_PILOT_STATES, generator).to(like)
     t = torch.linspace(0, plan.window, _PILOT_STATES).to(like)[:, None]
-    sees_time = settings.time_input or not problem.stationary or system.horizon is not None
+    sees_time = settings.time_input or region.time_span > 0
     inputs = _input_scaling(system, x, plan.window if sees_time else None)
-    scale = region.action_scale if settings.action_scale is None else torch.tensor(settings.action_scale)
+    unit = region.action_scale if settings.action_scale is None else torch.tensor(settings.action_scale)
     low, high, scale = (
         vector.expand_as(problem.action_low).reshape(system.agents, -1).tolist()
-        for vector in (problem.action_low, problem.action_high, scale)
+        for vector in (problem.action_low, problem.action_high, unit)
     )
     with seeded(stream_seed(seed, "paper networks")), torch.no_grad():
         std = settings.initial_std if gamma > 0 else _EXPLORATION_STD

@@ -63,7 +63,7 @@ def make_plan(system: System, region: Region, gamma: float, settings: PaperSetti
         )
     bounded = bool(system.problem.action_low.isfinite().any() | system.problem.action_high.isfinite().any())
     flow = settings.model == "flow" or (settings.model == "auto" and gamma > 0 and bounded)
-    actor_lr = settings.actor_lr or (1e-3 if system.problem.stationary else 5e-4)
+    actor_lr = settings.actor_lr or (1e-3 if region.time_span == 0 else 5e-4)
     return Plan(
         iterations=settings.iterations or math.ceil(_DEFAULT_TOTAL_STEPS / steps),
         window=window,
@@ -84,7 +84,7 @@ def _window(system: System, region: Region, settings: PaperSettings) -> float:
         return system.horizon
     if settings.window is not None:
         return settings.window
-    if system.problem.stationary and not settings.time_input:
+    if region.time_span == 0 and not settings.time_input:
         return min(system.duration, 10 * region.time_scale)
     # Nothing pins the value at the end of a window, so the window reaches well past the times that matter.
     return region.time_span + 5 * system.duration
