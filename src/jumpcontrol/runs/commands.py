@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import asdict
 
 import yaml
+from hydra.core.utils import setup_globals
 
 from jumpcontrol.runs.composition import select
 from jumpcontrol.runs.devices import devices_for
@@ -18,6 +19,7 @@ from jumpcontrol.runs.sweep import MANIFEST, Sweep
 
 def run_command(overrides: Sequence[str], is_sweep: bool) -> int:
     """Returns the exit code."""
+    setup_globals()  # for ${now:...} in a folder's name
     if resumed := value_of(overrides, "resume"):
         return _resume(RunFolder(resumed), overrides)
     # Without -m Hydra would ignore a launcher, and run on a cluster's login node.

@@ -8,6 +8,7 @@ from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra._internal.utils import create_config_search_path
 from hydra.core.config_loader import ConfigLoader
+from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from hydra.types import RunMode
@@ -54,14 +55,16 @@ def select(composed: DictConfig, key: str) -> str | None:
 
 @contextmanager
 def _hydra_calls() -> Iterator[None]:
-    """Hydra's 1.3 behaviour whatever the caller has chosen, and its errors as one line."""
-    version = cast(Any, VersionBase.instance())
-    callers = version.version_base
+    """Hydra as if the caller had not configured it, and its errors as one line."""
+    version, store = cast(Any, VersionBase.instance()), ConfigStore.instance()
+    callers = version.version_base, store.repo
     setbase("1.3")
+    # A user's schema called "config" or "trainer/cpu" would be merged into our file of that name.
+    store.repo = {name: node for name, node in store.repo.items() if name.startswith(("hydra", "_dummy"))}
     try:
         yield
     except (HydraException, OmegaConfBaseException) as error:
         reason = str(error) or str(error.__cause__)
         raise InputError(" ".join(reason.split("Config search path")[0].split())) from None
     finally:
-        version.version_base = callers
+        version.version_base, store.repo = callers

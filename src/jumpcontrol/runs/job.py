@@ -37,8 +37,10 @@ def run_job(
         except Stopped:
             say(f"stopped: go on with {resume}")
             raise
-        except (InputError, DivergedError) as error:
+        except InputError as error:
             return report(error)
+        except DivergedError as error:
+            return report(error, about=f"{folder}: ")
         except OSError as error:
             say(f"error: {error}: earlier work is kept; put this right, then go on with {resume}")
             return FAILED

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from jumpcontrol.errors import InputError
-from jumpcontrol.runs.composition import compose, expand, select
+from jumpcontrol.runs.composition import expand, select
 from jumpcontrol.runs.console import FAILED, report, say
 from jumpcontrol.runs.devices import devices_for
 from jumpcontrol.runs.folder import RunFolder, failure, make_folder, new_folder, shown
@@ -28,7 +28,7 @@ def start_sweep(overrides: Sequence[str]) -> int:
     names = [_subfolder(planned, number) for number, planned in enumerate(plans)]
     if len(set(names)) < len(names):
         raise InputError("hydra.sweep.subdir gives two jobs one folder: put ${hydra.job.num} in it")
-    asked = select(compose(hydra), "hydra.sweep.dir")
+    asked = select(valid[0].composed, "hydra.sweep.dir")
     path = Path(asked).expanduser().absolute() if asked else new_folder("sweep")
     sweep = Sweep(path, list(overrides), dict(zip(names, _distinctions(jobs), strict=True)))
     _claim(sweep)

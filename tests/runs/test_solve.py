@@ -1,0 +1,138 @@
+import errno
+import json
+import logging
+import os
+import signal
+import warnings
+
+import hydra
+import pytest
+import torch
+from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
+from support.runs import BARE, GENERATOR, PAPER, Tracking, after_rollout, assert_same_weights, checkpoint
+
+from jumpcontrol import DivergedError, load, solve
+
+pytestmark = pytest.mark.filterwarnings("ignore:the solution is unconverged")
+
+SHORT = [*PAPER, *BARE, "iterations=4"]
+
+
+def global_state():
+    return (
+        torch.get_num_threads(),
+        torch.get_default_dtype(),
+        torch.is_grad_enabled(),
+        torch.get_rng_state().tolist(),
+        [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)],
+        [logging.getLogger(name).level for name in ("", "lightning.pytorch")],
+        list(logging.getLogger().handlers),
+        dict(os.environ),
+        GlobalHydra.instance().hydra,
+    )
+
+
+def test_solve_repeats_quietly_whatever_the_callers_state_and_leaves_it_alone(tmp_path, monkeypatch, capfd):
+    monkeypatch.chdir(tmp_path)
+    problem = Tracking()
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        first = solve(problem, gamma=0.1, overrides=SHORT)
+    assert [str(warning.message).split(":")[0] for warning in caught] == ["the solution is unconverged"]
+
+    monkeypatch.setitem(ConfigStore.instance().repo, "config.yaml", None)
+    ConfigStore.instance().store(name="config", node={"of_the_user": 1})
+    torch.set_num_threads(2)
+    torch.set_default_dtype(torch.float64)
+    try:
+        with hydra.initialize(version_base="1.3", config_path=None), torch.no_grad():
+            before = global_state()
+            second = solve(problem, gamma=0.1, overrides=SHORT)
+            assert global_state() == before
+            assert hydra.compose("config") == {"of_the_user": 1}
+    finally:
+        torch.set_num_threads(1)
+        torch.set_default_dtype(torch.float32)
+    assert torch.equal(first.value(0, [1.0]), second.value(0, [1.0]))
+    assert torch.equal(first.action(0, [1.0]), second.action(0, [1.0]))
+    assert capfd.readouterr() == ("", "")
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize(
+    "method, rollouts",
+    [([*PAPER, "iterations=4", "trainer.precision=64"], 7), ([*GENERATOR, "iterations=40"], 17)],
+    ids=["paper", "generator"],
+)
+def test_ctrl_c_then_resume_gives_the_unbroken_run(method, rollouts, tmp_path, monkeypatch):
+    whole, broken, settings = tmp_path / "whole", tmp_path / "brisé (2)", [*method, *BARE]
+    expected = solve(Tracking(), 0.1, 3, settings, whole)
+    with (
+        after_rollout(monkeypatch, rollouts, lambda: signal.raise_signal(signal.SIGINT)),
+        pytest.raises(KeyboardInterrupt),
+    ):
+        solve(Tracking(), 0.1, 3, settings, broken)
+    stopped = checkpoint(broken)
+    assert 0 < stopped["iteration"] < checkpoint(whole)["iteration"]
+    assert stopped["ranks"][0]["gradients"]
+    assert {weight.dtype for weight in stopped["ranks"][0]["gradients"].values()} == {torch.float64}
+
+    resumed = solve(Tracking(), overrides=[f"resume={broken}"])
+    assert_same_weights(whole, broken)
+    assert resumed.metrics | {"train_seconds": 0} == expected.metrics | {"train_seconds": 0}
+    curves = [[row | {"seconds": 0} for row in checkpoint(folder)["history"]] for folder in (whole, broken)]
+    assert curves[0] == curves[1]
+
+
+def test_a_finished_run_is_never_overwritten(tmp_path):
+    first = solve(Tracking(), overrides=SHORT, output_dir=tmp_path)
+    files = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    with pytest.raises(ValueError, match="already holds a run"):
+        solve(Tracking(), seed=1, overrides=SHORT, output_dir=tmp_path)
+    with pytest.warns(UserWarning, match="ignored: iterations=9"):
+        again = solve(Tracking(), overrides=[f"resume={tmp_path}", "iterations=9"])
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == files
+    assert torch.equal(again.value(0, [1.0]), first.value(0, [1.0]))
+    assert load(tmp_path).metrics == json.loads((tmp_path / "metrics.json").read_text())
+
+
+def test_a_full_disk_keeps_the_last_checkpoint_and_the_solution(tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with (
+        monkeypatch.context() as disk,
+        after_rollout(monkeypatch, 12, lambda: disk.setattr(os, "fsync", full)),
+        pytest.warns(UserWarning) as caught,
+    ):
+        kept = solve(Tracking(), overrides=[*SHORT, "trainer.checkpoint_seconds=0"], output_dir=tmp_path)
+    assert sum("No space left" in str(warning.message) for warning in caught) == 2
+    assert sorted(path.name for path in tmp_path.glob("[!.]*")) == [
+        "checkpoint.ckpt",
+        "config.yaml",
+        "metrics.csv",
+    ]
+    assert checkpoint(tmp_path)["iteration"] == 2
+    resumed = solve(Tracking(), overrides=[f"resume={tmp_path}"])
+    assert torch.equal(resumed.value(0, [1.0]), kept.value(0, [1.0]))
+
+
+def test_a_blow_up_raises_and_is_recorded(tmp_path):
+    with pytest.raises(DivergedError):
+        solve(Tracking(), overrides=[*SHORT, "optimizer.critic_lr=1e30"], output_dir=tmp_path)
+    assert json.loads((tmp_path / "metrics.json").read_text())["status"] == "diverged"
+
+
+@pytest.mark.parametrize(
+    "arguments, message",
+    [
+        ({"problem": Tracking}, "instance"),
+        ({"gamma": -0.1}, "gamma must be"),
+        ({"seed": -1}, "seed must be"),
+        ({"overrides": "method=paper"}, "overrides must be a list"),
+        ({"overrides": ["problem.dim=3"]}, "problem.dim"),
+    ],
+)
+def test_bad_arguments_are_named(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        solve(**{"problem": Tracking()} | arguments)
