@@ -1,5 +1,6 @@
 """How far training has come and how long it has left."""
 
+import shutil
 import sys
 import time
 from typing import Any
@@ -29,7 +30,9 @@ class ProgressBar(Callback):
             mininterval=0.25,
             smoothing=0.1,
             leave=False,
-            dynamic_ncols=True,
+            # Left to itself, tqdm draws nothing on a terminal that reports no size, as in a container.
+            ncols=min(shutil.get_terminal_size().columns - 1, 100),
+            nrows=24,
         )
 
     def on_train_batch_end(self, *_: Any) -> None:
