@@ -6,6 +6,7 @@ user's script. Here they are handed one function to run.
 
 import os
 import pickle
+import socket
 import subprocess
 import sys
 import time
@@ -38,7 +39,7 @@ def lead(devices: list[torch.device], work: Callable[[Team], object]) -> Iterato
         return
     if distributed.is_initialized():
         raise InputError("trainer.devices must be 1 in a program that has its own torch.distributed group")
-    store = distributed.TCPStore(_LOOPBACK, 0, len(devices), True, _PATIENCE, wait_for_workers=False)
+    store = _open_store(len(devices))
     followers: list[subprocess.Popen[bytes]] = []
     try:
         for _ in devices[1:]:
@@ -54,7 +55,10 @@ def lead(devices: list[torch.device], work: Callable[[Team], object]) -> Iterato
                 raise RuntimeError("a process for one of trainer.devices could not start: its error is above")
             time.sleep(0.05)
         with _joined(store, devices, 0) as team:
-            yield team
+            try:
+                yield team
+            finally:
+                store.set("done", "")
     except RuntimeError as error:
         if not isinstance(error, DivergedError) and _DIVERGED in map(_exit_code, followers):
             raise DivergedError(store.get("cause").decode()) from None
@@ -76,9 +80,19 @@ def follow(work: Callable[[Team], object], devices: list[torch.device], rank: in
             except DivergedError as error:
                 store.set("cause", str(error))
                 sys.exit(_DIVERGED)
+            store.wait(["done"], _PATIENCE)  # leaving earlier could cut off the last exchange of rank 0
     except RuntimeError as error:
-        if "Connection" not in str(error):
+        if not isinstance(error, distributed.DistNetworkError) and "Connection" not in str(error):
             raise
+
+
+def _open_store(size: int) -> distributed.TCPStore:
+    """With a socket of its own making, the store would listen on every interface."""
+    listener = socket.create_server((_LOOPBACK, 0))
+    port = listener.getsockname()[1]
+    return distributed.TCPStore(
+        _LOOPBACK, port, size, True, _PATIENCE, wait_for_workers=False, master_listen_fd=listener.detach()
+    )
 
 
 @contextmanager
