@@ -8,6 +8,7 @@ from jumpcontrol.dynamics.problem import Problem
 from jumpcontrol.dynamics.region import Region
 from jumpcontrol.dynamics.system import System
 from jumpcontrol.evaluation.errors import measure_errors
+from jumpcontrol.networks.base import Actor, Critic
 from jumpcontrol.problems.catalog import conventions
 from jumpcontrol.references.catalog import reference_for
 from jumpcontrol.references.reference import Reference
@@ -44,22 +45,43 @@ class Assessment:
 
     def errors(self) -> dict[str, float]:
         """The paper's errors, and the same for the networks as they were before training."""
-        if self.reference is None:
+        config, reference, (window, steps) = self.config, self.reference, self.grid
+        if reference is None:
             return {}
-        config, trained = self.config, self.trained
-        paths = {"paths": config.evaluation.paths} if config.evaluation.paths else {}
-        setting = self.reference, config.gamma, config.seed, *self.grid
-        after = measure_errors(self.system, trained.actor, trained.critic, *setting, **paths)
-        before = measure_errors(self.system, *trained.untrained, *setting, **paths)
-        return after | {f"untrained_{name}": error for name, error in before.items()}
+
+        def measure(actor: Actor, critic: Critic) -> dict[str, float]:
+            return measure_errors(
+                self.system,
+                actor,
+                critic,
+                reference,
+                config.gamma,
+                config.seed,
+                window,
+                steps,
+                config.evaluation.paths,
+            )
+
+        untrained = {f"untrained_{name}": error for name, error in measure(*self.trained.untrained).items()}
+        return measure(self.trained.actor, self.trained.critic) | untrained
 
     def draw(self, folder: Path) -> list[Path]:
         from jumpcontrol.evaluation.figures import run_figures
 
-        config, trained = self.config, self.trained
-        networks = self.system, trained.actor, trained.critic
-        setting = config.gamma, self.region, self.reference, *self.grid, config.seed
-        figures = run_figures(*networks, *setting, trained.history, config.title)
+        config, trained, (window, steps) = self.config, self.trained, self.grid
+        figures = run_figures(
+            self.system,
+            trained.actor,
+            trained.critic,
+            config.gamma,
+            self.region,
+            self.reference,
+            window,
+            steps,
+            config.seed,
+            trained.history,
+            config.title,
+        )
         for name, figure in figures.items():
             write_atomically(folder / f"{name}.png", partial(figure.savefig, format="png", dpi=130))
         return [folder / f"{name}.png" for name in figures]

@@ -31,7 +31,7 @@ def build_workspace(path: Path) -> Any:
     folders = [folder for folder in Sweep.read(path).folders if folder.config.exists()]
     logger = folders[0].read_config().logger
     figures = sorted({f"figures/{file.stem}" for folder in folders for file in folder.figures.glob("*.png")})
-    sections = {
+    sections: dict[str, list[Any]] = {
         "Results": [
             panels.BarPlot(title=name, metrics=[f"result/{name}"]) for name in (*ERRORS, "train_seconds")
         ],
