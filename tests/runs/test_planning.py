@@ -1,11 +1,15 @@
+import shutil
+
 import pytest
 import yaml
-from support.runs import Tracking
+from support.runs import ROOT, Tracking
 
 from jumpcontrol.cli import main
 from jumpcontrol.problems.catalog import BUILT_IN
 from jumpcontrol.runs.overrides import conf_folder, normalise
 from jumpcontrol.runs.planning import plan
+
+MATRICES = "problem_file=../oscillator.yaml"
 
 
 def planned(*overrides, problem=None):
@@ -60,6 +64,8 @@ def test_a_problem_file_may_have_any_name_and_be_overridden(tmp_path):
         ("problem.r=-1", ["r ", "-1"]),
         ("problem=merton problem.dim=3", ["problem.dim", "the keys are"]),
         ("problem_file=absent.yaml", ["absent.yaml"]),
+        (f"{MATRICES} problem.R=[[-1]]", ["R ", "positive definite"]),
+        (f"{MATRICES} problem.Q=[[1,0,0],[0,1,0],[0,0,1]]", ["Q "]),
         ("optimizer=sgd", ["optimizer", "sgd", "adam"]),
         ("method.k_actr=2", ["did you mean method.k_actor"]),
         ("trainer.accelerator=gpu", ["trainer.accelerator", "GPU", "cpu"]),
@@ -73,7 +79,9 @@ def test_a_problem_file_may_have_any_name_and_be_overridden(tmp_path):
     ],
 )
 def test_bad_input_gets_one_line_and_leaves_no_folder(command, words, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+    shutil.copy(ROOT / "examples/oscillator.yaml", tmp_path)
+    (tmp_path / "work").mkdir()
+    monkeypatch.chdir(tmp_path / "work")
     monkeypatch.setattr("jumpcontrol.runs.run.train", lambda *_: pytest.fail("training began"))
     monkeypatch.setattr("torch.cuda.is_available", lambda: False)
     monkeypatch.setattr("torch.backends.mps.is_available", lambda: False)
@@ -81,4 +89,4 @@ def test_bad_input_gets_one_line_and_leaves_no_folder(command, words, tmp_path, 
     output = capsys.readouterr()
     (line,) = (output.out + output.err).splitlines()
     assert [word for word in words if word not in line] == [], line
-    assert list(tmp_path.iterdir()) == []
+    assert list((tmp_path / "work").iterdir()) == []
