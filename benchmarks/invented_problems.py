@@ -273,6 +273,7 @@ CASES: dict[str, Callable[[], Case]] = {
         0.0, 1.0, B=-1, Q=1, R=0.1, terminal=2, horizon=1, initial_state=1e4, discount=0
     ),
     "dense_8": lambda: dense(8, 3, 0.1),
+    "dense_16": lambda: dense(16, 16, 0.0),
     "dense_30": lambda: dense(30, 30, 0.0),
     "far_target": far_target,
     "tracking": tracking,

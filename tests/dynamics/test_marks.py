@@ -1,8 +1,10 @@
+import math
+
 import pytest
 import torch
 from torch import distributions as laws
 
-from jumpcontrol.dynamics.marks import sample_marks, stratified_levels, stratified_marks
+from jumpcontrol.dynamics.marks import sample_marks, stratified_levels, weighted_marks
 
 LIKE = torch.empty(0, dtype=torch.float64)
 LAWS = {
@@ -20,17 +22,18 @@ LAWS = {
 
 
 @pytest.mark.parametrize("name", LAWS)
-@pytest.mark.parametrize("stratified", [False, True])
-def test_marks_have_the_laws_moments(name, stratified):
+@pytest.mark.parametrize("nodes", [None, 4, 8])
+def test_marks_have_the_laws_moments(name, nodes):
     law, count = LAWS[name], 40_000
-    if stratified:
-        marks = stratified_marks(law, 8, count // 8, torch.Generator().manual_seed(0), LIKE).flatten(0, 1)
+    if nodes:
+        marks, weights = weighted_marks(law, nodes, count, torch.Generator().manual_seed(0), LIKE)
+        marks, weights = marks.flatten(0, 1), weights.flatten() / count
     else:
-        marks = sample_marks(law, count, 0, LIKE)
-    assert marks.shape == (count, law.mean.numel())
+        marks, weights = sample_marks(law, count, 0, LIKE), LIKE.new_full((count,), 1 / count)
+    assert marks.shape == (count * (nodes or 1), law.mean.numel())
     assert marks.dtype == torch.float64
-    assert ((marks.mean(0) - law.mean).abs() < 4 * law.stddev / count**0.5).all()
-    assert ((marks.var(0) / law.variance - 1).abs() < 0.06).all()
+    assert ((weights @ marks - law.mean).abs() < 4 * law.stddev / count**0.5).all()
+    assert ((weights @ (marks - law.mean) ** 2 / law.variance - 1).abs() < 0.06).all()
 
 
 def test_a_seed_repeats_and_spares_the_global_generator():
@@ -47,7 +50,14 @@ def test_levels_fill_every_stratum_and_every_cell():
     assert (100 * levels).long().flatten().sort().values.tolist() == list(range(100))
 
 
-@pytest.mark.parametrize("name", ["normal", "gamma, with no quantile function"])
-def test_column_means_are_quieter_than_independent_draws(name):
-    marks = stratified_marks(LAWS[name], 16, 1000, torch.Generator().manual_seed(0), LIKE)
-    assert marks.mean(0).var() < 0.15 * LAWS[name].variance / 16
+@pytest.mark.parametrize("name", ["normal", "gamma, with no quantile function", "multivariate"])
+def test_every_column_alone_has_the_laws_mean(name):
+    law = LAWS[name]
+    marks, weights = weighted_marks(law, 8, 100, torch.Generator().manual_seed(0), LIKE)
+    assert (((weights[..., None] * marks).sum(0) - law.mean).abs() < 0.005 * law.stddev).all()
+
+
+def test_an_integrand_with_a_kink_has_no_bias():
+    marks, weights = weighted_marks(LAWS["exponential"], 8, 4000, torch.Generator().manual_seed(0), LIKE)
+    excess = (weights * (marks[..., 0] - 1).clamp_min(0)).sum(0).mean()
+    assert excess.item() == pytest.approx(math.exp(-2) / 2, rel=1e-3)

@@ -49,7 +49,7 @@ def is_smooth(
     A second difference at a kink shrinks in proportion to the grid's step, a smooth one with its square.
     """
     generator = stream(0, "structure")
-    direction = 0.9 * length * (2 * uniform(tuple(x.shape), generator, x) - 1)
+    direction = 0.25 * length * (2 * uniform(tuple(x.shape), generator, x) - 1)
     share = torch.linspace(0, 1, 65).to(x)[:, None, None]
     times = t + share * (span - t).clamp(0, span / 20)
     values = function(times.flatten(0, 1), (x + share * direction).flatten(0, 1)).reshape(65, len(x), -1)

@@ -17,7 +17,7 @@ from jumpcontrol.dynamics.system import System
 _SPREAD = 0.3
 _SPREAD_NEAR_BOUND = 0.5
 # Without a horizon or a period, answers are sought for this many discount times.
-_TIME_SPAN = 10.0
+_TIME_SPAN = 20.0
 # Action scales are searched between e^−40 and e^40.
 _LOG_RANGE = 40.0
 _PROBES = 64

@@ -95,6 +95,14 @@ class ScaledActor(Actor):
         body.append(Affine(location, log_scale, None if self.mixing is None else self.mixing.tril(-1)))
         return Policy(location, body, squash, deterministic=not self.stochastic)
 
+    def keep_plain(self) -> None:
+        """Drop the gradient that would make the location depend on hidden features or on a logarithm."""
+        gradient = self.location.weight.grad
+        if gradient is not None:
+            linear = (~self.coordinates.logarithmic).repeat_interleave(self.clock.size)
+            gradient[:, : len(linear)] *= linear[:, None]
+            gradient[:, -1 - self.spec["hidden"] : -1] = 0
+
     def features(self, t: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
         """What the location is linear in, and the hidden layer alone."""
         z, clock = self.coordinates(observed), self.clock(t)

@@ -108,6 +108,16 @@ class FeatureCritic(Critic):
         grown = [part * factor for part, factor in zip(growing, factors, strict=True)]
         return [with_time(torch.cat(plain, -1), clock), level, *grown]
 
+    def flexible(self) -> Tensor:
+        """`[P]`: the hidden features and, beside a guide, the monomials in a logarithm, which rarely belong in V."""
+        logarithmic = self.coordinates.logarithmic & self.guide_scale.any()
+        marked = torch.cat(self._monomials(1.0 + logarithmic.to(self.weights)[None]), -1)[0] > 1
+        marked = marked.repeat_interleave(self.clock.size)
+        flexible = torch.ones_like(self.weights[0, :, 0], dtype=torch.bool)
+        flexible[: self.plain] = False
+        flexible[: len(marked)] = marked
+        return flexible
+
     def guide(self, name: str, t: Tensor, x: Tensor, view: View) -> Tensor:
         if name == "terminal_reward":
             return view.terminal_reward(x)

@@ -27,6 +27,10 @@ class Coordinates(nn.Module):
     def forward(self, observed: Tensor) -> Tensor:
         return (self.warp(observed) - self.centre) / self.scale
 
+    @property
+    def logarithmic(self) -> Tensor:
+        return self.low.isfinite() | self.high.isfinite()
+
     def warp(self, observed: Tensor) -> Tensor:
         x = observed.transpose(0, 1)
         if not self.warped:
@@ -40,8 +44,9 @@ class Coordinates(nn.Module):
 class Clock(nn.Module):
     """`size` functions of time, `[B,1] -> [B,size]`, the first constant.
 
-    Harmonics of the span if `kind` is "periodic"; Chebyshev polynomials of `remaining` if it is "finite";
-    and if it is "open", Chebyshev polynomials of t / (t + span/2), which settle as t grows.
+    Harmonics of the span if `kind` is "periodic". Otherwise Chebyshev polynomials of a time that is stretched,
+    over `time_scale`, at the end if the span is "finite" and at the start if it is "open". An open clock
+    slows down and stops at the end of its span.
     """
 
     def __init__(self, kind: str, span: float, size: int, time_scale: float) -> None:
@@ -54,16 +59,21 @@ class Clock(nn.Module):
         if self.kind == "periodic":
             index = torch.arange(self.size, dtype=t.dtype, device=t.device)
             return torch.cos((2 * math.pi / self.span) * t * ((index + 1) // 2) - (index % 2) * (math.pi / 2))
-        share = self.remaining(t) if self.kind == "finite" else t / (t + self.span / 2)
+        if self.kind == "finite":
+            share = self.remaining(t)
+        else:
+            share = torch.sin(math.pi / 2 * self._stretched(t).clamp_max(1))
         # Short steps reach just past the ends, where the arccosine has no value.
-        angle = torch.acos((2 * share - 1).clamp(-1.01, 1.01) / 1.02)
+        angle = torch.acos((2 * share - 1).clamp(-1.0005, 1.0005) / 1.001)
         return torch.cos(angle * torch.arange(self.size, dtype=t.dtype, device=t.device))
 
     def remaining(self, t: Tensor) -> Tensor:
         """From 1 at the start to 0 at the horizon, falling fastest at the end, where values change most."""
-        left = self.span - t
+        return self._stretched(self.span - t)
+
+    def _stretched(self, t: Tensor) -> Tensor:
         return (
-            left / self.span + torch.asinh(left / self.time_scale) / math.asinh(self.span / self.time_scale)
+            t / self.span + torch.asinh(t / self.time_scale) / math.asinh(self.span / self.time_scale)
         ) / 2
 
     @property

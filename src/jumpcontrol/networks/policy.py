@@ -77,6 +77,13 @@ class Policy:
             log_prob = log_prob - log_det
         return _join(latent), log_prob.mT
 
+    def draw(self, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """Like `transform`, but the action is a constant, so that the log-density's gradient is the score."""
+        with torch.no_grad():
+            latent, _ = _push(self.body, self._split(noise))
+            u, log_det = (latent, 0.0) if self.squash is None else self.squash.forward(latent)
+        return _join(u), (_pull(self.body, latent) - log_det).mT
+
     def act(self, noise: Tensor) -> Tensor:
         """The action for `noise`, without its density."""
         return _join(_push(self._layers, self._split(noise))[0])

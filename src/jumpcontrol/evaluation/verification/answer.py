@@ -36,6 +36,14 @@ class Answer:
         u, log_prob = policy.transform(normal((len(x), len(self.region.action_scale)), generator, x))
         return u, -self.gamma * log_prob
 
+    @property
+    def path_resolution(self) -> Resolution:
+        """For the many states along paths: sums where they are short, since noise would widen every estimate."""
+        system, fine = self.system, self.fine_resolution
+        if system.agents > 4:
+            return Resolution(fine.directions if fine.directions <= 4 else 1, min(fine.marks, 2))
+        return Resolution(fine.directions if fine.directions <= 32 else 4, min(fine.marks, GRID_NODES))
+
     def residual(self, t: Tensor, x: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """An unbiased sample of f̃ + (∂ₜ + 𝓛^π)V − βV, and of f̃ alone, each `[B,n]`."""
         system = self.system
@@ -46,7 +54,7 @@ class Answer:
             x,
             u,
             self.region.length(x),
-            Resolution(2, GRID_NODES if system.agents <= 4 else 1),
+            self.path_resolution,
             generator,
         )
         value, generated = stencil.apply(self.value(*stencil.points))

@@ -18,7 +18,9 @@ from jumpcontrol.evaluation.verification.populations import AROUND, COARSE, FINE
 
 # Student's t for 95% with the 7 degrees of freedom of the fine populations.
 _QUANTILE = 2.365
-_ROWS = 2048
+# Evaluations of one agent's critic: in one call, and in all.
+_POINTS_AT_ONCE = 20_000
+_POINTS = 600_000
 
 
 @dataclass(frozen=True)
@@ -43,9 +45,12 @@ class PolicyValue:
 
 
 def estimate_value(answer: Answer, paths: Populations, generator: torch.Generator) -> PolicyValue:
-    system, shape = answer.system, (*paths.weight.shape, -1)
+    system, resolution = answer.system, answer.path_resolution
+    cost = (1 + 2 * resolution.directions + resolution.marks) * max(system.agents, system.state_dim // 16)
+    paths = paths.thinned(max(2, _POINTS // (cost * int((paths.time > 0).sum()))), generator)
+    shape = (*paths.weight.shape, -1)
     needed = torch.cat([paths.time > 0, torch.ones_like(paths.discounting[:1], dtype=torch.bool)])
-    rows = max(64, _ROWS * 8 // max(8, system.agents, system.state_dim // 8))
+    rows = max(32, _POINTS_AT_ONCE // cost)
     first, second, reward, value = paths.x.new_zeros(4, *paths.weight.shape, system.agents)
     parts = [
         (answer.residual(t, x, generator)[0], *answer.residual(t, x, generator), answer.value(t, x))
@@ -56,7 +61,6 @@ def estimate_value(answer: Answer, paths: Populations, generator: torch.Generato
     weight, residual = paths.weight.reshape(shape), (first + second) / 2
     occupation = weight[:-1] * (paths.discounting[:-1] * paths.time)[..., None, None]
     gap = (occupation * residual[:-1]).sum((0, 2))
-    scale = _typical_size(value[:-1], occupation, paths.starts)
     ends = weight[-1] * paths.discounting[-1][:, None, None]
     if system.horizon is None:
         rest, vanishes = _beyond_the_end(
@@ -66,6 +70,8 @@ def estimate_value(answer: Answer, paths: Populations, generator: torch.Generato
         final = system.terminal_reward(paths.x[-1].flatten(0, 1)).reshape(value[-1].shape)
         rest, vanishes = (ends * (final - value[-1])).sum(1), True
     gap = gap + rest
+    scale = _typical_size(value[:-1], occupation, paths.starts)
+    scale = torch.where(scale > 0, scale, gap.abs().mean(0))
     fine = gap[FINE].mean(0)
     # Euler's bias is of first order, so doubling the step doubles it.
     half_width = _QUANTILE * gap[FINE].std(0) / len(gap[FINE]) ** 0.5 + (gap[COARSE].mean(0) - fine).abs()

@@ -5,7 +5,7 @@ paths with a large value are split, those with a small one are thinned, and weig
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -31,7 +31,7 @@ class Populations:
     Attributes:
         t, x: `[K+1,G,P,·]`; the last record is where the paths ended.
         weight: `[K+1,G,P]`; a weighted sum over P is a mean over the policy's paths.
-        discounting: `[K+1,G]`, e^(−β·elapsed).
+        discounting: `[K+1,G]`, e^(−β·elapsed), averaged over the block.
         time: `[K,G]`, the length of each block.
         starts: the starts' values `[G,n]`.
         escaped: the discounted share of paths that the dynamics carried out of the state bounds.
@@ -44,6 +44,13 @@ class Populations:
     time: Tensor
     starts: Tensor
     escaped: float
+
+    def thinned(self, size: int, generator: torch.Generator) -> "Populations":
+        """At most `size` paths of each population, at random."""
+        whole = self.weight.shape[-1]
+        kept = torch.randperm(whole, generator=generator)[:size]
+        weight = self.weight[:, :, kept] * (whole / len(kept))
+        return replace(self, t=self.t[:, :, kept], x=self.x[:, :, kept], weight=weight)
 
 
 def simulate_populations(answer: Answer, generator: torch.Generator) -> Populations:
@@ -76,19 +83,18 @@ def simulate_populations(answer: Answer, generator: torch.Generator) -> Populati
         if not bool((dt > 0).any()):
             break
         x, weight = _resample(x, weight, importance, generator)
-        recorded, steps = (
-            int(torch.randint(_BLOCK, (), generator=generator)),
-            dt.repeat_interleave(size)[:, None],
-        )
+        turn, average = _recording(system.discount * dt * _BLOCK, generator)
+        turn, steps = turn.repeat_interleave(size)[:, None], dt.repeat_interleave(size)[:, None]
+        when, where, factor = t, x, discounting() * average
         for index in range(_BLOCK):
             u, _ = answer.act(t, x, generator)
             step = euler_step(system, t, x, u, steps, draw_noise(system, len(x), generator))
-            if index == recorded:
-                records.append((t, x, weight, discounting() * torch.exp(-system.discount * dt / 2)))
+            when, where = torch.where(turn == index, t, when), torch.where(turn == index, x, where)
             if bool(step.escaped.any()):
                 leaving = _truly_leaves(answer, t, x, u, step, generator).reshape(weight.shape)
                 escaped += float(((weight * leaving).sum(1) * discounting() * (dt > 0)).mean())
             t, x = t + steps, step.state
+        records.append((when, where, weight, factor))
         lengths.append(dt * _BLOCK)
         if not bool(x.isfinite().all()):
             break
@@ -99,6 +105,13 @@ def simulate_populations(answer: Answer, generator: torch.Generator) -> Populati
     return Populations(
         times.reshape(shape), states.reshape(shape), weights, discounts, time, starts, min(escaped, 1.0)
     )
+
+
+def _recording(decay: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Over a block that discounts by e^(−decay): a step drawn in proportion to its discount, and the mean discount."""
+    lost = -torch.expm1(-decay.clamp_min(1e-9))
+    share = -torch.log1p(-lost * uniform(tuple(decay.shape), generator, decay)) / decay.clamp_min(1e-9)
+    return (share * _BLOCK).long().clamp_max(_BLOCK - 1), lost / decay.clamp_min(1e-9)
 
 
 def _step_size(answer: Answer, t: Tensor, x: Tensor, generator: torch.Generator) -> Tensor:

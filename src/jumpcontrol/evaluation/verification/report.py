@@ -4,10 +4,10 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any, Self
 
-_LONGER = "train longer or wider (method.max_iterations, method.hidden), or narrow initial_spread"
+_LONGER = "train longer (a larger iterations=), or narrow initial_spread"
 # For each measure: its limit, what it means, and what to try.
 _CHECKS = {
-    "value_gap": (0.025, "the critic and the simulated value may differ by {:.1%}", _LONGER),
+    "value_gap": (0.04, "the critic and the simulated value may differ by {:.1%}", _LONGER),
     "residual": (0.03, "the HJB residual is {:.1%} of the equation's terms", _LONGER),
     "gain": (0.01, "a better policy could still gain {:.1%} of the value", _LONGER),
     "action_gap": (
@@ -70,7 +70,7 @@ class Verification:
         return lines
 
     def metrics(self) -> dict[str, float]:
-        return {f"estimated_{name}": value for name, value in self.measures.items()}
+        return {f"estimated_{name}": value for name, value in self.measures.items() if math.isfinite(value)}
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)

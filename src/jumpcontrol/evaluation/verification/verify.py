@@ -59,4 +59,4 @@ def _critic_is_smooth(answer: Answer, paths: Populations) -> bool:
     every = max(1, len(x) * max(answer.system.agents, x.shape[1] // 10) // 256)
     t, x = t[::every], x[::every]
     span = answer.system.horizon or 0.0
-    return is_smooth(answer.value, t, x, span, 0.1 * answer.region.length(x))
+    return is_smooth(answer.value, t, x, span, 0.4 * answer.region.length(x))

@@ -1,14 +1,10 @@
-"""Sizes the networks and the batches from the problem's dimensions, and sets their first scales."""
+"""Sizes the networks from the problem's dimensions, and sets their first scales."""
 
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from jumpcontrol.dynamics.generator import Resolution
-from jumpcontrol.dynamics.jumps import CompoundPoisson, PoissonJumps
-from jumpcontrol.dynamics.marks import GRID_NODES
 from jumpcontrol.dynamics.region import Region
 from jumpcontrol.dynamics.structure import action_powers, bound_offsets, has_gaussian_optimum
 from jumpcontrol.dynamics.system import System
@@ -21,36 +17,13 @@ _PLAIN_FEATURES = 280
 _MANY_AGENTS = 4
 
 
-@dataclass(frozen=True)
-class Sampling:
-    """A batch has `states` states. Each is evaluated `replicas` times with independent actions and stencils."""
-
-    states: int
-    replicas: int
-    resolution: Resolution
+def last_time(system: System, region: Region) -> float:
+    """Where the clock stops. With no horizon or period it runs on a while, since the value looks ahead."""
+    return region.time_span + 5 * system.duration * (region.time_span > 0 and _clock_kind(system) == "open")
 
 
-def plan_sampling(
-    system: System, actor: ScaledActor, critic: FeatureCritic, settings: GeneratorSettings
-) -> Sampling:
-    directions = system.noise_dim if system.noise_dim <= 3 else 1
-    resolution = Resolution(directions, _marks(system))
-    replicas = (
-        4 if actor.flow is not None else 2 if actor.stochastic or not resolution.is_exact(system) else 1
-    )
-    states = 256 if replicas == 1 else 128 if system.agents <= 12 else 64
-    states = max(states, critic.weights.shape[1])
-    return Sampling(settings.batch_size or states, replicas, resolution)
-
-
-def _marks(system: System) -> int:
-    jumps = system.jumps
-    if isinstance(jumps, PoissonJumps):
-        return len(jumps.marks) if len(jumps.marks) <= 4 else 1
-    scalar = (
-        isinstance(jumps, CompoundPoisson) and (jumps.law.batch_shape + jumps.law.event_shape).numel() == 1
-    )
-    return GRID_NODES if scalar and system.agents <= _MANY_AGENTS else 2
+def _clock_kind(system: System) -> str:
+    return "finite" if system.horizon else "open" if system.problem.period is None else "periodic"
 
 
 def build_networks(
@@ -60,20 +33,25 @@ def build_networks(
     observed = system.observe(region.centre[None]).shape[-1]
     warped = system.has_state_bounds and not system.has_observation
     hidden = settings.hidden or (32 if system.agents <= _MANY_AGENTS else 16 if observed <= 4 else 32)
-    kind = "finite" if system.horizon else "open" if problem.period is None else "periodic"
-    times = 1 if region.time_span == 0 else {"finite": 12, "periodic": 11, "open": 16}[kind]
+    kind = _clock_kind(system)
+    times = 1 if region.time_span == 0 else {"finite": 12, "periodic": 11, "open": 48}[kind]
     budget = _PLAIN_FEATURES / math.sqrt(system.agents)
     degree = 2 if settings.quadratic_prior else 1
-    while degree > 0 and math.comb(observed + degree, degree) * min(times, 5) > budget:
+    while degree > 0 and math.comb(observed + degree, degree) * min(times, 4) > budget:
         degree -= 1
     if times > 1:
-        times = min(times, max(5, int(budget // (math.comb(observed + degree, degree) + 2))))
+        times = min(times, max(4, int(budget // (math.comb(observed + degree, degree) + 2))))
     shared = {
         "agents": system.agents,
         "observed": observed,
         "action_dim": system.action_dim,
         "hidden": hidden,
-        "clock": [kind, region.time_span, times, region.time_scale],
+        "clock": [
+            kind,
+            last_time(system, region),
+            times,
+            system.duration if kind == "open" else region.time_scale,
+        ],
         "warped": warped,
     }
     wants_flow = settings.model == "flow" or (

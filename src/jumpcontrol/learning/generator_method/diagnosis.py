@@ -6,12 +6,26 @@ from torch import Tensor
 from jumpcontrol.dynamics.region import Region
 from jumpcontrol.dynamics.system import System
 from jumpcontrol.networks.actor import ScaledActor
+from jumpcontrol.networks.critic import FeatureCritic
 
 INFINITE_VALUE = (
     "the value appears to be infinite: it grows without limit as the discount is lowered towards {discount:.3g} "
     "(the problem's is {own:.3g}). Raise the discount, bound the actions, or check that the drift can be stabilised"
 )
 _RUNAWAY = 1e3
+
+
+@torch.no_grad()
+def on_wrong_root(system: System, actor: ScaledActor, critic: FeatureCritic, t: Tensor, x: Tensor) -> Tensor:
+    """1 if, at the outermost states, reward and value depart from their medians in opposite directions, else 0.
+
+    That is how the critic looks for a policy whose value is infinite: a finite solution of the wrong sign.
+    """
+    reach = actor.coordinates(system.observe(x)).norm(dim=-1).amax(0)
+    both = torch.stack([system.reward(t, x, actor(t, x, system).centre()), critic(t, x, system)])
+    reward, value = (both - both.median(1, keepdim=True).values)[:, reach >= reach.quantile(0.9)]
+    alignment = (reward * value).sum(0) / (reward.norm(dim=0) * value.norm(dim=0))
+    return (alignment < -0.8).any().to(x)
 
 
 @torch.no_grad()

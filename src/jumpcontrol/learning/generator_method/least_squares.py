@@ -5,11 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-import os
 
 # The share of the residual that a hidden feature is expected to explain; it sets their ridge.
-_HIDDEN_SHARE = float(os.environ.get("HS", 0.1))
-_LEAST_RIDGE = float(os.environ.get("LR", 1e-9))
+_HIDDEN_SHARE = 0.1
+_LEAST_RIDGE = 1e-9
 
 
 class LeastSquares:
@@ -20,8 +19,8 @@ class LeastSquares:
     seen leave V undetermined, as they do its growth at infinity, the plain explanation wins.
     """
 
-    def __init__(self, plain: int) -> None:
-        self.plain = plain
+    def __init__(self, flexible: Tensor) -> None:
+        self.flexible = flexible
         self.gram: Tensor | None = None
         self.pending: list[Tensor] = []
 
@@ -50,9 +49,8 @@ class LeastSquares:
         # A feature that the generator annihilates, or one switched off, has only rounding errors to offer.
         inverse = torch.where(size > 1e-12 * size.amax(1, keepdim=True), 1 / size, 0.0)
         least = max(_LEAST_RIDGE, 100 * torch.finfo(gram.dtype).eps)
-        ridge = (least + rate * variance / _HIDDEN_SHARE**2)[:, None, None].repeat(1, weights.shape[1], 1)
-        ridge[:, : self.plain] *= 1e-3
-        ridge[:, self.plain :] += shrinkage
+        ridge = (least + rate * variance / _HIDDEN_SHARE**2)[:, None, None]
+        ridge = torch.where(self.flexible[:, None], ridge + shrinkage, 1e-3 * ridge)
         matrix = self.gram * inverse * inverse.mT + torch.diag_embed(ridge[..., 0] + least)
         factor = torch.linalg.cholesky_ex(matrix).L
         return weights - rate * inverse * torch.cholesky_solve(

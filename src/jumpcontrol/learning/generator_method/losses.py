@@ -14,7 +14,7 @@ from jumpcontrol.dynamics.generator import Stencil, build_stencil
 from jumpcontrol.dynamics.randomness import normal, signs
 from jumpcontrol.dynamics.region import Region
 from jumpcontrol.dynamics.system import System
-from jumpcontrol.learning.generator_method.architecture import Sampling
+from jumpcontrol.learning.generator_method.sampling import Sampling
 from jumpcontrol.networks.actor import ScaledActor
 from jumpcontrol.networks.critic import FeatureCritic
 
@@ -69,7 +69,10 @@ class Losses:
         if self.actor.stochastic:
             noise = normal((replicas + 1, count, len(self.region.action_scale)), self.generator, x)
             noise[0] = 0
-            actions, log_prob = policy.transform(noise, path_gradient=True)
+            by_score = self.sampling.by_score
+            actions, log_prob = (
+                policy.draw(noise) if by_score else policy.transform(noise, path_gradient=True)
+            )
             centre, sampled, bonus = (
                 actions[0],
                 actions[1:].flatten(0, 1),
@@ -78,7 +81,11 @@ class Losses:
         else:
             centre = policy.centre()
             sampled, bonus = centre.repeat(replicas, 1), x.new_zeros(())
-        u, times, states = sampled.detach().requires_grad_(), t.repeat(replicas, 1), x.repeat(replicas, 1)
+        u, times, states = (
+            sampled.detach().requires_grad_(sampled.requires_grad),
+            t.repeat(replicas, 1),
+            x.repeat(replicas, 1),
+        )
         reward, length = system.reward(times, states, u), self.region.length(states)
         stencil = build_stencil(system, times, states, u, length, self.sampling.resolution, self.generator)
         features = self.critic.features(*stencil.points, system)
@@ -118,20 +125,36 @@ class Losses:
             residuals, partners = torch.cat([residuals, misses]), torch.cat([partners, misses])
         return rows, residuals.T, partners.T
 
-    def backward(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """Add both losses' gradients to the networks, and return the residuals' mean square and minus their mean."""
+    def backward(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+        """Add both losses' gradients to the networks, and return the means of r², of −r and, free of noise, of r²."""
         value, generated = batch.stencil.apply(self.critic.combine(batch.features))
         q = (batch.given + generated - batch.discount * value) * batch.weight
         bonus = batch.bonus * batch.weight
-        gain = (self._own_gradients(q, batch.u) * batch.sampled).sum() + bonus.sum()
-        (-gain / len(q)).backward(inputs=list(self.actor.parameters()))
         residuals = q + bonus.detach()
+        if self.sampling.by_score:
+            advantage = residuals.detach() - self._partners(residuals.detach())
+            gain = -(advantage * batch.bonus).sum() / self.gamma
+        else:
+            gain = (self._own_gradients(q, batch.u) * batch.sampled).sum() + bonus.sum()
+        (-gain / len(q)).backward(inputs=list(self.actor.parameters()))
         loss = (residuals * self._partners(residuals.detach())).sum(0)
         if batch.terminal is not None:
             misses = self._terminal_misses(batch)
             loss = loss + (misses * misses.detach()).sum(0)
         (loss.sum() / len(q)).backward(inputs=list(self.critic.parameters()))
-        return residuals.detach().square().mean(), -residuals.detach().mean()
+        return residuals.detach().square().mean(), -residuals.detach().mean(), loss.detach().mean() / len(q)
+
+    @torch.no_grad()
+    def stencil_noise(self, t: Tensor, x: Tensor, extra_discount: float) -> Tensor:
+        """The variance that sampling the generator adds to a relative residual."""
+        system, length = self.system, self.region.length(x)
+        u, draws = self.actor(t, x, system).centre(), []
+        for _ in range(2):
+            stencil = build_stencil(system, t, x, u, length, self.sampling.resolution, self.generator)
+            value, generated = stencil.apply(self.critic(*stencil.points, system))
+            draws.append(generated)
+        size = self._size_of_terms(system.reward(t, x, u), value, system.discount + extra_discount)
+        return ((draws[0] - draws[1]) / size).square().mean() / 2
 
     def margin(self, batch: Batch) -> Tensor:
         """How much lower the discount could be before the value became infinite.
@@ -173,10 +196,13 @@ class Losses:
         terms = torch.stack([reward.abs(), (discount + self._horizon_rate) * value.abs()])
         # Measured from the least, so that a constant added to the reward changes nothing.
         size, level = (terms - terms.amin(1, keepdim=True)).sum(0), terms.sum(0)
-        floor = 0.2 * size.median(0).values
+        floor = 0.7 * size.median(0).values
         if self.critic.coordinates.warped:
             # On a log scale all terms can shrink together without limit, and such states matter no less.
-            floor = floor * (level / level.median(0).values).nan_to_num(1).clamp_max(1)
+            one_sign = (reward.amin(0) * reward.amax(0) >= 0) & (value.amin(0) * value.amax(0) >= 0)
+            floor = floor * torch.where(
+                one_sign, (level / level.median(0).values).nan_to_num(1).clamp_max(1), 1
+            )
         size = size + floor + self.gamma + 1e-6 * level
         return torch.where(size > 0, size, 1.0)
 

@@ -12,6 +12,7 @@ from jumpcontrol.dynamics.region import Region
 from jumpcontrol.dynamics.simulator import draw_noise, euler_step
 from jumpcontrol.dynamics.speeds import speeds
 from jumpcontrol.dynamics.system import System
+from jumpcontrol.learning.generator_method.architecture import last_time
 from jumpcontrol.networks.actor import ScaledActor
 
 # Four kinds of path. The short-lived keep the start region covered; the third samples the discounted
@@ -43,10 +44,14 @@ class Particles:
 
     def __init__(self, system: System, region: Region, count: int, generator: torch.Generator) -> None:
         self.system, self.region, self.generator = system, region, generator
+        self._last_time = last_time(system, region)
         kind = torch.arange(count) % 4
         self._steps = torch.tensor(_LIFE_IN_STEPS)[kind].to(region.centre)[:, None]
         self._durations = torch.tensor(_LIFE_IN_DURATIONS)[kind].to(region.centre)[:, None]
         self.t, self.x = self._starts(count)
+
+    def place(self, t: Tensor, x: Tensor) -> None:
+        self.t, self.x = t.to(self.x, copy=True), x.to(self.x, copy=True)
 
     def draw(self, count: int) -> tuple[Tensor, Tensor]:
         chosen = torch.randperm(len(self.x), generator=self.generator)[:count].to(self.x.device)
@@ -71,8 +76,8 @@ class Particles:
         alive = (uniform(tuple(t.shape), self.generator, x) > chance)[:, 0] & ~step.escaped
         alive &= actor.coordinates(system.observe(x)).abs().amax((0, 2)) < _FARTHEST
         alive &= x.isfinite().all(1)
-        if system.horizon is not None:
-            alive &= t[:, 0] < system.horizon
+        if self._last_time > 0 and (system.horizon is not None or system.problem.period is None):
+            alive &= t[:, 0] < self._last_time
         ended = (~alive).nonzero()[:, 0]
         t[ended], x[ended] = self._starts(len(ended))
         self.t, self.x = t, x
@@ -84,5 +89,5 @@ class Particles:
             share = torch.sin(math.pi / 2 * share).square()
         elif self.system.problem.period is None:
             # Paths run forward, so early times need more starts to be covered as well as late ones.
-            share = share.square()
-        return share * self.region.time_span, self.region.sample(count, self.generator, _WIDER_STARTS)
+            share = share**1.5
+        return share * self._last_time, self.region.sample(count, self.generator, _WIDER_STARTS)

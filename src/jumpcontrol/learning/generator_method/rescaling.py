@@ -55,6 +55,8 @@ def rescale_states(
     after = actor.features(t, observed)
     for head, inputs, new_inputs in zip((actor.location, actor.log_scale), before, after, strict=True):
         if head is not None:
+            # A feature that is not in use stays so.
+            new_inputs = new_inputs * (head.weight[:, :-1].abs().amax(-1) > 1e-6)[:, None]
             ones = torch.ones_like(new_inputs[..., :1])
             head.weight.copy_(_regression(torch.cat([new_inputs, ones], -1), head(inputs), team))
     _fit_critic(critic, system, t, x, value, team)

@@ -1,11 +1,15 @@
-"""The course of training: the discount is lowered, the critic is set free, and rounds of doubling length follow."""
+"""The course of training: an opening that lowers the discount, then rounds of doubling length."""
 
 from dataclasses import dataclass
 
 _FIRST_ROUND = 400
 # The share of the distance to an infinite value that the discount gives up in one iteration.
 _APPROACH = 0.03
+# With a larger squared residual than this the discount falls more slowly, down to a least share of its speed.
+_GOOD_FIT = 1e-4
+_LEAST_TRUST = 0.25
 _RELEASE = 0.9
+_MOST_BOOST = 20.0
 
 
 @dataclass
@@ -14,26 +18,32 @@ class Schedule:
 
     A first policy can have an infinite value, as it has under an unstable drift, and the critic's equation
     then has a finite but wrong solution. Under a large enough discount every value is finite. So training
-    starts with an `extra_discount`, and lowers it only as fast as the value stays in hand.
+    opens with an `extra_discount`, and lowers it only as fast as the value stays in hand.
 
-    Until then paths may stream out of the sampled states, and a flexible critic could make up whatever lies
-    beyond. So its hidden features are held down by `shrinkage`, which then fades.
+    Meanwhile paths may stream out of the sampled states, and a flexible critic could make up whatever lies
+    beyond. So its flexible features are held down by `shrinkage`, which fades after the opening.
 
     Attributes:
         fixed: the number of iterations asked for, or None to go on while training improves.
+        misfit: a running mean of the squared residual, free of sampling noise.
+        boost: a factor on the actor's learning rate, which lets it keep up during the opening.
         start, end: of the current round, over which the learning rates fall to zero.
-        setbacks: blow-ups so far. Each halves the learning rates and the speed of the discount.
+        setbacks: blow-ups so far. Each halves the learning rates and the speed of the opening.
+        reopenings: times that the opening has ended on a wrong solution. Each makes it three times slower.
     """
 
     fixed: int | None
     budget: int
     extra_discount: float
     shrinkage: float = 1.0
+    misfit: float = 1e-2
+    boost: float = 1.0
     iteration: int = 0
     start: int = 0
     end: int = 0
     rounds: int = 0
     setbacks: int = 0
+    reopenings: int = 0
 
     def __post_init__(self) -> None:
         self.end = self.end or self.fixed or min(self.budget, _FIRST_ROUND)
@@ -48,24 +58,35 @@ class Schedule:
         remaining = (self.end - self.iteration) / max(self.end - self.start, 1)
         return min(1.0, remaining / 0.8) ** 2 * 0.7**self.rounds
 
-    def advance(self) -> None:
+    @property
+    def is_early(self) -> bool:
+        """Whether there is still time to be careful, or to start again."""
+        return self.iteration < self._length / 3
+
+    def advance(self, misfit: float, persistence: float) -> None:
+        """`persistence` is near 1 while the actor's gradient keeps its direction."""
         self.iteration += 1
-        if not self.extra_discount:
+        self.misfit += 0.2 * (misfit - self.misfit)
+        if self.extra_discount:
+            self.boost = min(_MOST_BOOST, max(1.0, self.boost * (1.12 if persistence > 0.6 else 0.85)))
+        else:
+            self.boost = 1.0
             self.shrinkage *= _RELEASE ** (self._hurry * self.caution)
 
     def lower_discount(self, margin: float) -> None:
         """`margin` is how much lower the discount could be before the current value became infinite."""
-        self.extra_discount = max(0.0, self.extra_discount - _APPROACH * self._hurry * self.caution * margin)
+        trust = max(_LEAST_TRUST, (_GOOD_FIT / max(self.misfit, _GOOD_FIT)) ** 0.5) / 3**self.reopenings
+        speed = _APPROACH * self._hurry * self.caution * (trust if self.is_early else 1.0)
+        self.extra_discount = max(0.0, self.extra_discount - speed * margin)
         self.restart_round()
 
-    def set_back(self, extra_discount: float) -> None:
-        self.setbacks += 1
-        self.extra_discount, self.shrinkage = extra_discount, 1.0
+    def return_to(self, extra_discount: float) -> None:
+        self.extra_discount, self.shrinkage, self.boost = extra_discount, 1.0, 1.0
         self.restart_round()
 
     def restart_round(self) -> None:
         # Training keeps its last third for the learning rates to fall.
-        self.start = min(self.iteration, (self.fixed or self.budget) * 2 // 3)
+        self.start = min(self.iteration, self._length * 2 // 3)
         if self.fixed is None:
             self.end = min(self.budget, self.iteration + _FIRST_ROUND * 2**self.rounds)
 
@@ -77,6 +98,10 @@ class Schedule:
             self.end = min(self.budget, self.iteration + _FIRST_ROUND * 2**self.rounds)
 
     @property
+    def _length(self) -> int:
+        return self.fixed or self.budget
+
+    @property
     def _hurry(self) -> float:
         """A short run gets through its opening sooner."""
-        return min(8.0, max(1.0, _FIRST_ROUND / (self.fixed or self.budget)))
+        return min(8.0, max(1.0, _FIRST_ROUND / self._length))

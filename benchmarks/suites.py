@@ -1,0 +1,97 @@
+"""The groups of runs that `make accuracy` measures."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from benchmarks import invented_problems, outside_problems
+from benchmarks.outside_problems import Case
+from benchmarks.units import restated
+from jumpcontrol.problems.catalog import BUILT_IN, conventions
+from jumpcontrol.references.catalog import reference_for
+
+
+@dataclass(frozen=True)
+class Trial:
+    case: Callable[[], Case]
+    overrides: tuple[str, ...] = ()
+    absolute: bool = False  # whether mean absolute errors are wanted too
+
+
+def built_in(name: str, gamma: float | None = None, **arguments: float) -> Case:
+    problem = partial(BUILT_IN[name], **arguments)
+    usual = conventions(problem())
+    gamma = usual.gamma if gamma is None else gamma
+    return Case(problem, gamma, reference_for(problem(), gamma), usual.window, usual.steps)
+
+
+def paper() -> dict[str, Trial]:
+    trials = {
+        f"{name}, gamma {gamma}": Trial(partial(built_in, name, gamma))
+        for name in ("lq", "lq_convergent", "lq_periodic")
+        for gamma in (0, 0.05)
+    }
+    trials |= {name: Trial(partial(built_in, name)) for name in ("merton", "merton_entropy")}
+    trials["merton_entropy, model=gaussian"] = Trial(partial(built_in, "merton_entropy"), ("model=gaussian",))
+    return trials | {f"game, {n} agents": Trial(partial(built_in, "game", agents=n)) for n in (2, 5, 10, 25)}
+
+
+def examples() -> dict[str, Trial]:
+    return {
+        name: Trial(partial(outside_problems.CASES.get, name), absolute=name == "controlled_intensity")
+        for name in outside_problems.CASES
+    }
+
+
+def invented() -> dict[str, Trial]:
+    return {name: Trial(case) for name, case in invented_problems.CASES.items()}
+
+
+def units() -> dict[str, Trial]:
+    """The factors are on state, action, value and time."""
+    factors = [(1, 1, 1, 1), (1e-3, 1e-3, 1e-3, 1e-3), (1e6, 1e6, 1e6, 1e6), (1e6, 1e-3, 1e-3, 1e6)]
+    cases = {
+        "fishery": lambda: outside_problems.CASES["fishery"],
+        "controlled_diffusion": lambda: outside_problems.CASES["controlled_diffusion"],
+        "merton": partial(built_in, "merton"),
+    }
+    return {
+        f"{name} × {', '.join(f'{factor:g}' for factor in scales)}": Trial(
+            lambda case=case, scales=scales: restated(case(), *scales)
+        )
+        for name, case in cases.items()
+        for scales in factors
+    }
+
+
+def spoiled() -> dict[str, Trial]:
+    """Runs that are meant to be poor, and Merton problems whose value is infinite."""
+    harms = [("iterations=20",), ("iterations=80",), ("iterations=150", "optimizer.actor_lr=1e-4")]
+    healthy = {
+        name: trial for name, trial in paper().items() if name.endswith(("0.05", "merton", "2 agents"))
+    }
+    trials = {
+        f"{name}, {' '.join(harm)}": Trial(trial.case, harm)
+        for name, trial in (healthy | examples()).items()
+        for harm in harms
+    }
+    infinite = {
+        f"infinite merton, discount {b}": Trial(partial(built_in, "merton", discount=b))
+        for b in (0.005, 0.016)
+    }
+    return trials | infinite
+
+
+def priors() -> dict[str, Trial]:
+    without = {
+        "no reward prior": ("method.reward_prior=false",),
+        "neither prior": ("method.reward_prior=false", "method.quadratic_prior=false"),
+    }
+    cases = {f"lq, d = {d}": partial(built_in, "lq", dim=d) for d in (5, 50)}
+    cases["game, 5 agents"] = partial(built_in, "game", agents=5)
+    return {
+        f"{name}, {label}": Trial(case, off) for name, case in cases.items() for label, off in without.items()
+    }
+
+
+SUITES = {suite.__name__: suite for suite in (examples, paper, invented, units, spoiled, priors)}
