@@ -249,6 +249,7 @@ def commons() -> Case:
     return Case(problem, 0.0, answer, 20.0, 400)
 
 
+_CART_POLE = [[0, 1, 0, 0], [0, 0, -1, 0], [0, 0, 0, 1], [0, 0, 11, 0]]
 _PUSHED = {"B": [[0], [1]], "R": 1, "initial_state": [1, 0]}
 CASES: dict[str, Callable[[], Case]] = {
     "unstable": lambda: matrices(0.0, 10.0, A=1, B=1, Q=1, R=1, noise=0.3, initial_state=1, discount=0.05),
@@ -269,6 +270,16 @@ CASES: dict[str, Callable[[], Case]] = {
     ),
     "double_integrator": lambda: matrices(0.0, 10.0, A=[[0, 1], [0, 0]], Q=[1, 0], discount=0.01, **_PUSHED),
     "oscillator": lambda: matrices(0.0, 10.0, A=[[0, 1], [-4, 0]], Q=1, discount=0.02, **_PUSHED),
+    "cart_pole": lambda: matrices(
+        0.0,
+        10.0,
+        A=_CART_POLE,
+        B=[[0], [1], [0], [-1]],
+        Q=1,
+        R=1,
+        initial_state=[0, 0, 0.1, 0],
+        discount=0.05,
+    ),
     "liquidation": lambda: matrices(
         0.0, 1.0, B=-1, Q=1, R=0.1, terminal=2, horizon=1, initial_state=1e4, discount=0
     ),

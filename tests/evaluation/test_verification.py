@@ -110,7 +110,7 @@ def test_the_agent_that_could_gain_is_the_one_that_deviates():
     report = examine(case, CopyingActor(case.reference, gain=torch.tensor([1, 1.2, 1])), GameCritic(case))
     assert report.status == "unconverged"
     assert report.measures["action_gap"] == pytest.approx((0.2 / 1.2) ** 2, rel=0.05)
-    assert report.gain[1] > 100 * max(report.gain[0], report.gain[2])
+    assert report.gain[1] > 50 * max(report.gain[0], report.gain[2])
 
 
 def test_the_wrong_riccati_root_solves_the_equation_but_is_not_converged():

@@ -1,12 +1,11 @@
 """Finds a problem's scales of state, action and time from its coefficients, whatever units it is stated in."""
 
-import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from jumpcontrol.dynamics.action_scale import resting_action, with_action_scale
 from jumpcontrol.dynamics.randomness import signs, stream
 from jumpcontrol.dynamics.region import Region
 from jumpcontrol.dynamics.speeds import speeds
@@ -18,8 +17,6 @@ _SPREAD = 0.3
 _SPREAD_NEAR_BOUND = 0.5
 # Without a horizon or a period, answers are sought for this many discount times.
 _TIME_SPAN = 20.0
-# Action scales are searched between e^−40 and e^40.
-_LOG_RANGE = 40.0
 _PROBES = 64
 
 
@@ -27,10 +24,7 @@ _PROBES = 64
 def survey(system: System, gamma: float) -> Region:
     """The region in which to solve the problem."""
     problem, start = system.problem, system.initial_state
-    low, high = problem.action_low, problem.action_high
-    rest = torch.where(
-        low.isfinite() & high.isfinite(), (low + high) / 2, torch.zeros_like(low).clamp(low, high)
-    )
+    rest = resting_action(problem.action_low, problem.action_high)
     time = _passive_time(system, rest)
     region = Region(
         centre=start,
@@ -42,12 +36,12 @@ def survey(system: System, gamma: float) -> Region:
         time_span=0.0,
         time_scale=time,
     )
-    acting = _with_action_scale(system, region, gamma)
+    acting = with_action_scale(system, region, gamma)
     time, moved = _excursion(system, acting)
     if bool((region.spread == 0).any()):
         moved = torch.where(moved > 0, moved, 1.0)
         region = replace(region, spread=torch.where(region.spread > 0, region.spread, moved))
-        acting = _with_action_scale(system, region, gamma)
+        acting = with_action_scale(system, region, gamma)
     return replace(acting, time_scale=time, time_span=_time_span(system, acting))
 
 
@@ -88,65 +82,6 @@ def _passive_spread(system: System, rest: Tensor, time: float) -> Tensor:
     if not bool(spread.any()):
         spread = _SPREAD * time * drift.nan_to_num(0, 0, 0).abs().mean(0)
     return spread if bool(spread.any()) else torch.ones_like(spread)
-
-
-def _with_action_scale(system: System, region: Region, gamma: float) -> Region:
-    """An action matters once it costs as much as the reward varies, or else once it moves the state."""
-    low, high, rest = system.problem.action_low, system.problem.action_high, region.action_centre
-    one_sided = low.isfinite() ^ high.isfinite()
-    inward = torch.where(high.isfinite() & one_sided, -1.0, 1.0).to(rest)
-    base = torch.where(one_sided, torch.where(low.isfinite(), low, high), rest)
-    room = torch.where(low.isfinite() & high.isfinite(), (high - low) / 4, math.inf)
-    count, generator = len(rest), stream(0, "survey")
-    t, x = rest.new_zeros(count, 1), region.centre.expand(count, -1)
-    states = region.sample(_PROBES, generator)
-    owner = torch.arange(count, device=rest.device) // system.action_dim
-    length = torch.where(region.spread > 0, region.spread, math.inf)
-
-    def moves(size: Tensor) -> Tensor:
-        (drift, variance), (still, quiet) = (
-            speeds(system, t, x, u, stream(0, "survey"))
-            for u in (base + torch.diag(inward * size), base.expand(count, -1))
-        )
-        change = (drift - still).abs() / length + (variance - quiet).abs() / length**2
-        return ~(change.amax(1) * region.time_scale < 1)
-
-    moving = torch.minimum(_threshold(moves, rest), room)
-    centre = base + one_sided * inward * torch.where(moving.isfinite(), moving, 1.0) / 2
-
-    def reward(shift: Tensor) -> Tensor:
-        actions = centre + torch.diag(base + shift - centre)
-        return system.reward(t, x, actions.clamp(low, high)).gather(1, owner[:, None])[:, 0]
-
-    rewards = system.reward(t[:1].expand(_PROBES, 1), states, centre.expand(_PROBES, -1))
-    stake = _variation(rewards) + gamma
-    if system.horizon is not None:
-        stake = stake + _variation(system.terminal_reward(states)) / system.horizon
-
-    def costs(size: Tensor) -> Tensor:
-        size = torch.minimum(size, room)
-        around = reward(0 * size) - (reward(size) + reward(-size)) / 2
-        cost = torch.where(one_sided, reward(inward * size) - reward(2 * inward * size), around)
-        return ~(cost <= stake[owner]) & (stake[owner] > 0)
-
-    costly = _threshold(costs, rest)
-    scale = torch.where(one_sided | costly.isinf(), torch.minimum(moving, costly), costly)
-    scale = torch.minimum(torch.where(scale.isfinite(), scale, 1.0), room)
-    return replace(region, action_centre=base + one_sided * inward * scale / 2, action_scale=scale)
-
-
-def _variation(values: Tensor) -> Tensor:
-    return (values - values.nanmedian(0).values).abs().nanmedian(0).values * 1.5
-
-
-def _threshold(exceeds: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
-    """For each coordinate the size at which `exceeds` turns true, by bisection; infinite if it never does."""
-    low, high = torch.full_like(like, -_LOG_RANGE), torch.full_like(like, _LOG_RANGE)
-    for _ in range(12):
-        middle = (low + high) / 2
-        over = exceeds(middle.exp())
-        low, high = torch.where(over, low, middle), torch.where(over, middle, high)
-    return torch.where((high < _LOG_RANGE) & (low > -_LOG_RANGE), high.exp(), math.inf)
 
 
 def _excursion(system: System, region: Region) -> tuple[float, Tensor]:

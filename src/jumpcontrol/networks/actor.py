@@ -88,20 +88,30 @@ class ScaledActor(Actor):
             unit = unit * torch.exp(self.coordinates.warp(observed) @ self.powers)
         squash = None
         if self.bounded:
-            squash = Squash(self.low, self.high, unit, kind="normal" if self.stochastic else "logistic")
+            squash = self.squash(unit)
         else:
             location, log_scale = location * unit, log_scale + unit.log()
         body: list[Bijection] = [] if self.flow is None else [self.flow(hidden)]
         body.append(Affine(location, log_scale, None if self.mixing is None else self.mixing.tril(-1)))
         return Policy(location, body, squash, deterministic=not self.stochastic)
 
+    def squash(self, unit: Tensor) -> Squash:
+        # The normal distribution function makes a uniform density reachable; the logistic saturates more gently.
+        return Squash(self.low, self.high, unit, kind="normal" if self.stochastic else "logistic")
+
+    def plain_rows(self) -> Tensor:
+        """Marks the rows of the location's weight that involve neither a hidden feature nor a logarithm."""
+        plain = torch.ones_like(self.location.weight[0, :, 0], dtype=torch.bool)
+        linear = (~self.coordinates.logarithmic).repeat_interleave(self.clock.size)
+        plain[: len(linear)] = linear
+        plain[-1 - self.spec["hidden"] : -1] = False
+        return plain
+
     def keep_plain(self) -> None:
-        """Drop the gradient that would make the location depend on hidden features or on a logarithm."""
-        gradient = self.location.weight.grad
-        if gradient is not None:
-            linear = (~self.coordinates.logarithmic).repeat_interleave(self.clock.size)
-            gradient[:, : len(linear)] *= linear[:, None]
-            gradient[:, -1 - self.spec["hidden"] : -1] = 0
+        """Drop the gradients of the location and of the hidden layers, and keep the scale the same at all states."""
+        self.first.weight.grad = self.second.weight.grad = self.location.weight.grad = None
+        if self.log_scale is not None and self.log_scale.weight.grad is not None:
+            self.log_scale.weight.grad[:, :-1] = 0
 
     def features(self, t: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
         """What the location is linear in, and the hidden layer alone."""

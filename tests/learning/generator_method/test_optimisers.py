@@ -40,7 +40,7 @@ def test_least_squares_reaches_the_solution_at_once_whatever_the_features_scales
     rows, truth = draw(2, 40, 5) * scales, draw(2, 5, 1, seed=1) / scales[:, None]
     fit, residuals = LeastSquares(torch.zeros(5, dtype=torch.bool)), -(rows @ truth)[..., 0]
     fit.add(rows, 0 * residuals, residuals)
-    torch.testing.assert_close(fit.step(0 * truth, 1.0, 0.0, lambda a: a), truth, rtol=1e-6, atol=0)
+    torch.testing.assert_close(fit.step(0 * truth, 1.0, 0.0, True, lambda a: a), truth, rtol=1e-6, atol=0)
 
 
 def test_noise_in_the_rows_does_not_shrink_the_solution():
@@ -50,5 +50,5 @@ def test_noise_in_the_rows_does_not_shrink_the_solution():
         signal, first, second = draw(3, 1, 500, 1, seed=step)
         residuals, partners = (((signal + noise) @ weights - 3 * signal)[..., 0] for noise in (first, second))
         fit.add(signal + first, residuals, partners)
-        weights = fit.step(weights, 0.05, 0.0, lambda a: a)
+        weights = fit.step(weights, 0.05, 0.0, True, lambda a: a)
     assert abs(weights.item() - 3) < 0.1

@@ -28,13 +28,9 @@ class Answer:
     def value(self, t: Tensor, x: Tensor) -> Tensor:
         return self.critic(t, x, self.system)
 
-    def act(self, t: Tensor, x: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor | float]:
-        """An action `[B,n·m]` and its entropy bonus −γ log π `[B,n]`."""
+    def act(self, t: Tensor, x: Tensor, generator: torch.Generator) -> Tensor:
         policy = self.actor(t, x, self.system)
-        if policy.deterministic:
-            return policy.centre(), 0.0
-        u, log_prob = policy.transform(normal((len(x), len(self.region.action_scale)), generator, x))
-        return u, -self.gamma * log_prob
+        return policy.centre() if policy.deterministic else policy.act(self._noise(x, generator))
 
     @property
     def path_resolution(self) -> Resolution:
@@ -44,22 +40,28 @@ class Answer:
             return Resolution(fine.directions if fine.directions <= 4 else 1, min(fine.marks, 2))
         return Resolution(fine.directions if fine.directions <= 32 else 4, min(fine.marks, GRID_NODES))
 
-    def residual(self, t: Tensor, x: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """An unbiased sample of f̃ + (∂ₜ + 𝓛^π)V − βV, and of f̃ alone, each `[B,n]`."""
-        system = self.system
-        u, bonus = self.act(t, x, generator)
-        stencil = build_stencil(
-            system,
-            t,
-            x,
-            u,
-            self.region.length(x),
-            self.path_resolution,
-            generator,
-        )
+    def residual(self, t: Tensor, x: Tensor, generator: torch.Generator) -> Tensor:
+        """An unbiased sample of f̃ + (∂ₜ + 𝓛^π)V − βV and of f̃ alone, `[2,B,n]`. Actions come in mirrored pairs."""
+        system, policy, count = self.system, self.actor(t, x, self.system), len(x)
+        if policy.deterministic:
+            u, bonus = policy.centre(), x.new_zeros(())
+        else:
+            noise = self._noise(x, generator)
+            u, log_prob = policy.transform(torch.stack([noise, -noise]))
+            t, x, u, bonus = (
+                t.repeat(2, 1),
+                x.repeat(2, 1),
+                u.flatten(0, 1),
+                -self.gamma * log_prob.flatten(0, 1),
+            )
+        stencil = build_stencil(system, t, x, u, self.region.length(x), self.path_resolution, generator)
         value, generated = stencil.apply(self.value(*stencil.points))
         reward = system.reward(t, x, u) + bonus
-        return reward + generated - system.discount * value, reward
+        return (
+            torch.stack([reward + generated - system.discount * value, reward])
+            .unflatten(1, (-1, count))
+            .mean(1)
+        )
 
     @property
     def fine_resolution(self) -> Resolution:
@@ -92,6 +94,9 @@ class Answer:
         weights = stencil.weights.unflatten(1, (agents, -1)).transpose(1, 2)
         reward = system.reward(t, x, u).unflatten(0, (agents, -1)).diagonal(dim1=0, dim2=2)
         return reward + (weights * (values[1:] - values[0])).sum(0)
+
+    def _noise(self, x: Tensor, generator: torch.Generator) -> Tensor:
+        return normal((len(x), len(self.region.action_scale)), generator, x)
 
 
 @dataclass(frozen=True)

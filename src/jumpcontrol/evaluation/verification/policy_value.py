@@ -47,15 +47,23 @@ class PolicyValue:
 def estimate_value(answer: Answer, paths: Populations, generator: torch.Generator) -> PolicyValue:
     system, resolution = answer.system, answer.path_resolution
     cost = (1 + 2 * resolution.directions + resolution.marks) * max(system.agents, system.state_dim // 16)
-    paths = paths.thinned(max(2, _POINTS // (cost * int((paths.time > 0).sum()))), generator)
+    cost *= 2 if answer.gamma > 0 else 1
+    affordable = _POINTS // (cost * int((paths.time > 0).sum()))
+    paths = paths.thinned(max(2, affordable), generator)
+    noisy = answer.gamma > 0 or not resolution.is_exact(system)
+    draws = min(4, max(1, affordable // (4 * paths.weight.shape[-1]))) if noisy else 1
     shape = (*paths.weight.shape, -1)
     needed = torch.cat([paths.time > 0, torch.ones_like(paths.discounting[:1], dtype=torch.bool)])
-    rows = max(32, _POINTS_AT_ONCE // cost)
+
+    def evaluate(t: Tensor, x: Tensor) -> tuple[Tensor, ...]:
+        """Two independent estimates of r, and f̃ and V."""
+        samples = [answer.residual(t, x, generator) for _ in range(2 * draws if noisy else 1)]
+        one, other = torch.stack(samples[:draws]).mean(0), torch.stack(samples[-draws:]).mean(0)
+        return one[0], other[0], one[1], answer.value(t, x)
+
     first, second, reward, value = paths.x.new_zeros(4, *paths.weight.shape, system.agents)
-    parts = [
-        (answer.residual(t, x, generator)[0], *answer.residual(t, x, generator), answer.value(t, x))
-        for t, x in zip(*(a[needed].flatten(0, 1).split(rows) for a in (paths.t, paths.x)), strict=True)
-    ]
+    rows = max(32, _POINTS_AT_ONCE // cost)
+    parts = list(map(evaluate, *(a[needed].flatten(0, 1).split(rows) for a in (paths.t, paths.x))))
     for whole, part in zip((first, second, reward, value), zip(*parts, strict=True), strict=True):
         whole[needed] = torch.cat(part).reshape(-1, paths.weight.shape[-1], system.agents)
     weight, residual = paths.weight.reshape(shape), (first + second) / 2

@@ -87,7 +87,7 @@ def simulate_populations(answer: Answer, generator: torch.Generator) -> Populati
         turn, steps = turn.repeat_interleave(size)[:, None], dt.repeat_interleave(size)[:, None]
         when, where, factor = t, x, discounting() * average
         for index in range(_BLOCK):
-            u, _ = answer.act(t, x, generator)
+            u = answer.act(t, x, generator)
             step = euler_step(system, t, x, u, steps, draw_noise(system, len(x), generator))
             when, where = torch.where(turn == index, t, when), torch.where(turn == index, x, where)
             if bool(step.escaped.any()):
@@ -122,7 +122,7 @@ def _step_size(answer: Answer, t: Tensor, x: Tensor, generator: torch.Generator)
 
     def motion(states: Tensor) -> tuple[Tensor, Tensor]:
         same = torch.Generator().manual_seed(seed)
-        return speeds(system, t, states, answer.act(t, states, same)[0], same)
+        return speeds(system, t, states, answer.act(t, states, same), same)
 
     (drift, variance), (nudged, _) = motion(x), motion(x + nudge * length)
     stiffness = ((nudged - drift) / length).norm(dim=1) / nudge.norm(dim=1)
@@ -157,7 +157,7 @@ def _truly_leaves(
     crossed = (step.state - bound).abs() < 0.11 * (x - bound).abs()
     near = torch.where(crossed, bound + 1e-4 * (x - bound), x)
     drift, variance = speeds(system, t, x, u, generator)
-    near_drift, near_variance = speeds(system, t, near, answer.act(t, near, generator)[0], generator)
+    near_drift, near_variance = speeds(system, t, near, answer.act(t, near, generator), generator)
     pushed = (inward * near_drift < -0.3 * drift.abs()) | (near_variance > 0.3 * variance)
     leaves = (pushed & crossed).any(1)
     landed = x[step.jumped] + step.jumps

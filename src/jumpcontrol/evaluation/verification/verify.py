@@ -58,5 +58,4 @@ def _critic_is_smooth(answer: Answer, paths: Populations) -> bool:
     t, x = paths.t[:-1].flatten(0, 2), paths.x[:-1].flatten(0, 2)
     every = max(1, len(x) * max(answer.system.agents, x.shape[1] // 10) // 256)
     t, x = t[::every], x[::every]
-    span = answer.system.horizon or 0.0
-    return is_smooth(answer.value, t, x, span, 0.4 * answer.region.length(x))
+    return is_smooth(answer.value, t, x, 0.0, 0.4 * answer.region.length(x))

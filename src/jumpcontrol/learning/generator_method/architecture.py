@@ -64,7 +64,7 @@ def build_networks(
     form = settings.quadratic_prior and degree < 2
     critic = FeatureCritic(**shared, degree=degree, quadratic_form=form, guides=guides).to(region.centre)  # type: ignore[arg-type]
     critic.action.copy_(region.action_centre)
-    _scale_actions(actor, system, region)
+    _scale_actions(actor, system, region, gamma)
     if warped:
         below, above = bound_offsets(system, region)
         for coordinates in (actor.coordinates, critic.coordinates):
@@ -75,7 +75,7 @@ def build_networks(
     return actor, critic
 
 
-def _scale_actions(actor: ScaledActor, system: System, region: Region) -> None:
+def _scale_actions(actor: ScaledActor, system: System, region: Region, gamma: float) -> None:
     def per_agent(joint: Tensor) -> Tensor:
         return joint.reshape(system.agents, 1, -1)
 
@@ -85,11 +85,25 @@ def _scale_actions(actor: ScaledActor, system: System, region: Region) -> None:
     actor.low.copy_(low)
     actor.high.copy_(high)
     actor.unit.copy_(scale)
-    actor.offset.copy_(
-        torch.where(low.isfinite() ^ high.isfinite(), torch.where(low.isfinite(), -0.43, 0.43), 0.0)
+    centre = per_agent(region.action_centre)
+    offset, _ = actor.squash(scale).inverse(centre)
+    slope = (actor.squash(scale).forward(offset + 1e-3)[0] - centre) / 1e-3
+    actor.offset.copy_(offset)
+    actor.gain.copy_(torch.where(two_sided, (scale / slope).clamp_max(1), 1.0))
+    # Start wide, but no wider than the reward's own curvature will leave the policy.
+    cost = per_agent(_cost_of_action(system, region))
+    actor.width.copy_(actor.gain * torch.where(cost > 2 * gamma, (gamma / (2 * cost)).sqrt(), 0.5))
+
+
+def _cost_of_action(system: System, region: Region) -> Tensor:
+    """`[n·m]`: the reward lost, by its curvature, to one action scale in each coordinate."""
+    count, step = len(region.action_scale), torch.diag(region.action_scale) / 4
+    t, x = step.new_zeros(count, 1), region.centre.expand(count, -1)
+    owner = torch.arange(count, device=step.device)[:, None] // system.action_dim
+    less, same, more = (
+        system.reward(t, x, region.action_centre + k * step).gather(1, owner) for k in (-1, 0, 1)
     )
-    actor.gain.copy_(torch.where(two_sided, 4 * scale / (high - low), 1.0))
-    actor.width.copy_(0.5 * actor.gain)
+    return 16 * (same - (less + more) / 2)[:, 0]
 
 
 def _tie_amounts_to_states(

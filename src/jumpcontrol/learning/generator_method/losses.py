@@ -69,6 +69,8 @@ class Losses:
         if self.actor.stochastic:
             noise = normal((replicas + 1, count, len(self.region.action_scale)), self.generator, x)
             noise[0] = 0
+            if self.sampling.mirrored:
+                noise[2::2] = -noise[1::2]
             by_score = self.sampling.by_score
             actions, log_prob = (
                 policy.draw(noise) if by_score else policy.transform(noise, path_gradient=True)
@@ -179,6 +181,8 @@ class Losses:
         if self.sampling.replicas == 1:
             return residuals
         replicas = residuals.unflatten(0, (self.sampling.replicas, -1))
+        if self.sampling.mirrored:
+            return replicas.unflatten(0, (2, 2)).mean(1).flip(0).repeat_interleave(2, 0).flatten(0, 1)
         return ((replicas.sum(0) - replicas) / (len(replicas) - 1)).flatten(0, 1)
 
     def _own_gradients(self, q: Tensor, u: Tensor) -> Tensor:
@@ -194,7 +198,7 @@ class Losses:
 
     def _size_of_terms(self, reward: Tensor, value: Tensor, discount: float) -> Tensor:
         terms = torch.stack([reward.abs(), (discount + self._horizon_rate) * value.abs()])
-        # Measured from the least, so that a constant added to the reward changes nothing.
+        # Measured from the least, so that a constant added to the reward changes little.
         size, level = (terms - terms.amin(1, keepdim=True)).sum(0), terms.sum(0)
         floor = 0.7 * size.median(0).values
         if self.critic.coordinates.warped:
@@ -203,7 +207,7 @@ class Losses:
             floor = floor * torch.where(
                 one_sign, (level / level.median(0).values).nan_to_num(1).clamp_max(1), 1
             )
-        size = size + floor + self.gamma + 1e-6 * level
+        size = size + floor + self.gamma + 0.02 * level
         return torch.where(size > 0, size, 1.0)
 
     def _terminal_weight(self, batch: Batch) -> Tensor:

@@ -18,8 +18,9 @@ from jumpcontrol.learning.generator_method.guard import Guard
 from jumpcontrol.learning.generator_method.least_squares import LeastSquares
 from jumpcontrol.learning.generator_method.losses import Losses
 from jumpcontrol.learning.generator_method.particles import Particles, States
+from jumpcontrol.learning.generator_method.plain_steps import PlainSteps
 from jumpcontrol.learning.generator_method.rounds import change_since, record_answer
-from jumpcontrol.learning.generator_method.sampling import plan_sampling
+from jumpcontrol.learning.generator_method.sampling import PARTS, plan_sampling
 from jumpcontrol.learning.generator_method.schedule import Schedule
 from jumpcontrol.learning.generator_method.settings import GeneratorSettings
 from jumpcontrol.learning.generator_method.soap import Soap
@@ -57,7 +58,8 @@ class GeneratorMethod(Method):
         starts = Particles(system, region, 1024, stream(seed, "scales"))
         rescaling.first_scales(self.actor, self.critic, system, region, starts.t, starts.x)
         self.generator = stream(seed, "training", team.rank)
-        self._choose_sampling(fine=False)
+        self.refined: list[str] = []
+        self.losses = self._losses(self.refined)
         self.particles = Particles(system, region, max(512, 2 * self.losses.sampling.states), self.generator)
         self.fit = LeastSquares(self.critic.flexible())
         self.schedule = Schedule(settings.iterations, settings.max_iterations, 3 / region.time_scale)
@@ -66,8 +68,8 @@ class GeneratorMethod(Method):
         self.actor_optimizer = optimizer(self.actor.parameters(), lr=0.0)
         self.critic_optimizer = optimizer(self.critic.parameters(), lr=0.0)
         self.recent = {"critic_loss": 1.0, "actor_loss": 0.0, "misfit": 1.0, "margin": self._discount}
-        self.blown_up, self.persistence = False, 0.0
-        self.heading = torch.zeros_like(self.actor.location.weight).flatten()
+        self.plain_steps = PlainSteps(self.actor)
+        self.blown_up = False
         self.last_round: dict[str, Tensor] = {}
         self._set_learning_rates()
 
@@ -82,7 +84,9 @@ class GeneratorMethod(Method):
     def next_rollout(self) -> States:
         if self.iteration % 2 == 0:
             self.particles.advance(self.actor, 1 / (1 / self.system.duration + self.schedule.extra_discount))
-        return States(self.iteration, *self.particles.draw(self.losses.sampling.states))
+        # In the opening each batch must determine the plain features by itself.
+        least = 3 * self.critic.plain // 2 if self.schedule.extra_discount else 0
+        return States(self.iteration, *self.particles.draw(max(least, self.losses.sampling.states)))
 
     def accumulate(self, piece: States, critic_due: bool) -> None:
         opening = self.schedule.extra_discount > 0
@@ -91,10 +95,11 @@ class GeneratorMethod(Method):
         # The last layer is fitted first, so that both gradients see the best critic for these features.
         if critic_due:
             rate, shrinkage = max(0.005, 0.5 * self.schedule.pace**0.75), self.schedule.shrinkage
-            self.critic.weights.copy_(self.fit.step(self.critic.weights, rate, shrinkage, self.team.average))
+            if opening and self.losses.sampling.replicas == 1:
+                rate = 1.0
+            weights = self.fit.step(self.critic.weights, rate, shrinkage, not opening, self.team.average)
+            self.critic.weights.copy_(weights)
         losses = self.losses.backward(batch)
-        if opening and self.recent["margin"] > _TIGHT_MARGIN * self._discount:
-            self.actor.keep_plain()
         margin = self.losses.margin(batch) if opening else piece.x.new_tensor(self._discount)
         parameters = [*self.actor.parameters(), *self.critic.parameters()]
         gradient = torch.stack([p.grad.sum() for p in parameters if p.grad is not None]).sum()
@@ -105,11 +110,12 @@ class GeneratorMethod(Method):
             self.critic.zero_grad()
         else:
             self.recent = dict(zip(self.recent, figures, strict=False))
-            self.persistence = self._persistence() if opening else 0.0
+            if opening and self.recent["margin"] > _TIGHT_MARGIN * self._discount:
+                self._step_plainly(piece, batch.weight[: len(piece.x)])
 
     def after_rollout(self) -> None:
         schedule = self.schedule
-        schedule.advance(self.recent["misfit"], self.persistence)
+        schedule.advance(self.recent["misfit"])
         if self.blown_up:
             self.guard.recover(schedule)
             self._start_afresh()
@@ -137,12 +143,12 @@ class GeneratorMethod(Method):
         return {
             "schedule": asdict(self.schedule),
             "random": self.generator.get_state(),
-            "fine": self.fine,
+            "refined": self.refined,
             "particles": [self.particles.t, self.particles.x],
             "fit": {"gram": self.fit.gram, "pending": self.fit.pending},
             "guard": {"kept": self.guard.kept, "suspicion": self.guard.suspicion},
             "recent": dict(self.recent),
-            "heading": self.heading,
+            "plain_steps": [self.plain_steps.heading, self.plain_steps.stride],
             "last_round": self.last_round,
         }
 
@@ -150,27 +156,32 @@ class GeneratorMethod(Method):
         like, gram = self.region.centre, state["fit"]["gram"]
         self.schedule = Schedule(**state["schedule"])
         self.generator.set_state(state["random"].cpu())
-        self._choose_sampling(state["fine"])
+        self.refined = list(state["refined"])
+        self.losses = self._losses(self.refined)
         self.particles.place(*state["particles"])
         self.fit.gram = None if gram is None else gram.to(like)
         self.fit.pending = [part.to(like) for part in state["fit"]["pending"]]
         self.guard.kept, self.guard.suspicion = list(state["guard"]["kept"]), state["guard"]["suspicion"]
-        self.recent, self.heading = dict(state["recent"]), state["heading"].to(like)
+        self.recent = dict(state["recent"])
+        self.plain_steps.heading, self.plain_steps.stride = (part.to(like) for part in state["plain_steps"])
         self.last_round = {name: part.to(like) for name, part in state["last_round"].items()}
 
     @property
     def _discount(self) -> float:
         return self.system.discount + self.schedule.extra_discount
 
-    def _persistence(self) -> float:
-        """The cosine between the actor's gradient and its recent mean."""
-        assert self.actor.location.weight.grad is not None
-        direction = torch.nn.functional.normalize(
-            self.team.average(self.actor.location.weight.grad.flatten()), dim=0, eps=1e-30
-        )
-        cosine = torch.dot(direction, self.heading) / self.heading.norm().clamp_min(1e-30)
-        self.heading = self.heading.lerp(direction, 0.2)
-        return float(cosine)
+    @torch.no_grad()
+    def _step_plainly(self, piece: States, weight: Tensor) -> None:
+        """Move the location at the actor's cadence, in place of its optimiser."""
+        if (self.iteration + 1) % self.k_actor == 0:
+            features, gradient = (
+                self.actor.features(piece.t, self.system.observe(piece.x))[0],
+                self.actor.location.weight.grad,
+            )
+            assert gradient is not None
+            speed = self.schedule.pace * (self.settings.actor_lr or _ACTOR_LR) / _ACTOR_LR
+            self.plain_steps.step(features, gradient, weight, speed, self.team)
+            self.actor.keep_plain()
 
     def _lower_discount(self) -> None:
         if self.recent["margin"] < _NO_MARGIN * self._discount:
@@ -183,10 +194,25 @@ class GeneratorMethod(Method):
         # Late in a round there is no time to adjust to new scales.
         elif self.schedule.pace > 0.3:
             self._rescale()
-            if not self.fine and not self.losses.sampling.resolution.is_exact(self.system):
-                states = self.particles.draw(self.losses.sampling.states)
-                noise = self.team.average(self.losses.stencil_noise(*states, self.schedule.extra_discount))
-                self._choose_sampling(fine=float(noise) > _TOO_NOISY)
+            self._refine_sampling()
+
+    def _refine_sampling(self) -> None:
+        """If sampling the generator is noisy, spend more on the part that makes it so."""
+        if len(self.refined) == len(PARTS) or self.losses.sampling.resolution.is_exact(self.system):
+            return
+        states = self.particles.draw(self.losses.sampling.states)
+
+        def noise(refined: list[str]) -> float:
+            return float(
+                self.team.average(self._losses(refined).stencil_noise(*states, self.schedule.extra_discount))
+            )
+
+        if (now := noise(self.refined)) > _TOO_NOISY:
+            helpful = [
+                part for part in PARTS if part not in self.refined and noise([*self.refined, part]) < now / 2
+            ]
+            self.refined = self.refined + helpful
+            self.losses = self._losses(self.refined)
 
     def _rescale(self) -> None:
         t, x = self.particles.t, self.particles.x
@@ -197,6 +223,7 @@ class GeneratorMethod(Method):
                 self.schedule.restart_round()
         if rescaling.rescale_actions(self.actor, self.system, t, x, self.team):
             self.actor_optimizer.state.clear()
+            self.plain_steps.forget()
 
     def _end_round(self) -> None:
         networks, change = (self.actor, self.critic, self.system), math.inf
@@ -209,18 +236,16 @@ class GeneratorMethod(Method):
     def _start_afresh(self) -> None:
         """Forget the statistics of networks that have been replaced or rescaled."""
         self.fit.forget()
+        self.plain_steps.forget()
         self.actor_optimizer.state.clear()
         self.critic_optimizer.state.clear()
 
-    def _choose_sampling(self, fine: bool) -> None:
+    def _losses(self, refined: list[str]) -> Losses:
         networks = self.actor, self.critic
-        sampling = plan_sampling(self.system, *networks, self.settings.batch_size, fine)
-        self.fine = fine
-        self.losses = Losses(self.system, self.region, *networks, self.gamma, sampling, self.generator)
+        sampling = plan_sampling(self.system, *networks, self.settings.batch_size, refined)
+        return Losses(self.system, self.region, *networks, self.gamma, sampling, self.generator)
 
     def _set_learning_rates(self) -> None:
         share, settings = self.schedule.pace * self.schedule.caution, self.settings
-        self.actor_optimizer.param_groups[0]["lr"] = (
-            share * self.schedule.boost * (settings.actor_lr or _ACTOR_LR)
-        )
+        self.actor_optimizer.param_groups[0]["lr"] = share * (settings.actor_lr or _ACTOR_LR)
         self.critic_optimizer.param_groups[0]["lr"] = share * (settings.critic_lr or _CRITIC_LR)

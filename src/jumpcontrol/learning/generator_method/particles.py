@@ -20,8 +20,9 @@ from jumpcontrol.networks.actor import ScaledActor
 _LIFE_IN_STEPS = (4.0, 30.0, 300.0, 300.0)
 _LIFE_IN_DURATIONS = (0.5, 0.5, 1.0, 3.0)
 _WIDER_STARTS = 1.5
-# A path restarts this many standard deviations out, where the networks only extrapolate.
-_FARTHEST = 6.0
+# A path restarts this many standard deviations out, where the networks only extrapolate; sooner on a log scale.
+_FARTHEST = 15.0
+_FARTHEST_LOGARITHM = 6.0
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,8 @@ class Particles:
         t, x = t + dt, step.state
         chance = torch.maximum(1 / self._steps, dt / (self._durations * duration))
         alive = (uniform(tuple(t.shape), self.generator, x) > chance)[:, 0] & ~step.escaped
-        alive &= actor.coordinates(system.observe(x)).abs().amax((0, 2)) < _FARTHEST
+        farthest = torch.where(actor.coordinates.logarithmic, _FARTHEST_LOGARITHM, _FARTHEST)
+        alive &= (actor.coordinates(system.observe(x)).abs() / farthest).amax((0, 2)) < 1
         alive &= x.isfinite().all(1)
         if self._last_time > 0 and (system.horizon is not None or system.problem.period is None):
             alive &= t[:, 0] < self._last_time

@@ -70,13 +70,13 @@ def rescale_actions(actor: ScaledActor, system: System, t: Tensor, x: Tensor, te
     moved = actor.gain * actor.location(features)
     has_low, has_high = actor.low.isfinite(), actor.high.isfinite()
     # Towards a bound the location is a logarithm, and large values need no larger steps.
-    moved = torch.where(has_low, moved.clamp_min(0), torch.where(has_high, moved.clamp_max(0), moved))
+    moved = moved * ~((has_low & ~has_high & (moved < 0)) | (has_high & ~has_low & (moved > 0)))
     size = moved.abs().quantile(0.7, dim=1, keepdim=True)
     if actor.log_scale is not None:
         size = size + actor.width * actor.log_scale(hidden).mean(1, keepdim=True).exp()
     gain = team.average(size).clamp(actor.gain / 4, actor.gain * 4)
-    gain = torch.where(has_low | has_high, gain.clamp_min(1), gain.clamp_min(0.02))
-    gain = torch.where(has_low & has_high, actor.gain, gain)
+    least = torch.where(has_low ^ has_high, 1.0, 0.02).to(gain)
+    gain = torch.where(has_low & has_high, gain.clamp_max(1).clamp_min(actor.gain), gain.clamp_min(least))
     if float(torch.maximum(gain / actor.gain, actor.gain / gain).max()) < _ACTION_DRIFT:
         return False
     actor.location.weight.mul_(actor.gain / gain)
@@ -120,5 +120,5 @@ def _regression(inputs: Tensor, outputs: Tensor, team: Team) -> Tensor:
     gram, moments = team.average(inputs.mT @ inputs), team.average(inputs.mT @ outputs)
     size = gram.diagonal(dim1=1, dim2=2)[..., None].sqrt()
     inverse = torch.where(size > 0, 1 / size, 0.0)
-    matrix = gram * inverse * inverse.mT + 1e-4 * torch.eye(gram.shape[-1]).to(gram)
+    matrix = gram * inverse * inverse.mT + 1e-6 * torch.eye(gram.shape[-1]).to(gram)
     return inverse * torch.linalg.solve_ex(matrix, moments * inverse).result

@@ -9,7 +9,6 @@ _APPROACH = 0.03
 _GOOD_FIT = 1e-4
 _LEAST_TRUST = 0.25
 _RELEASE = 0.9
-_MOST_BOOST = 20.0
 
 
 @dataclass
@@ -26,10 +25,9 @@ class Schedule:
     Attributes:
         fixed: the number of iterations asked for, or None to go on while training improves.
         misfit: a running mean of the squared residual, free of sampling noise.
-        boost: a factor on the actor's learning rate, which lets it keep up during the opening.
         start, end: of the current round, over which the learning rates fall to zero.
         setbacks: blow-ups so far. Each halves the learning rates and the speed of the opening.
-        reopenings: times that the opening has ended on a wrong solution. Each makes it three times slower.
+        reopenings: times that training has landed on a wrong solution. Each cuts them to three tenths.
     """
 
     fixed: int | None
@@ -37,7 +35,6 @@ class Schedule:
     extra_discount: float
     shrinkage: float = 1.0
     misfit: float = 1e-2
-    boost: float = 1.0
     iteration: int = 0
     start: int = 0
     end: int = 0
@@ -50,7 +47,7 @@ class Schedule:
 
     @property
     def caution(self) -> float:
-        return 0.5**self.setbacks
+        return 0.5**self.setbacks * 0.3**self.reopenings
 
     @property
     def pace(self) -> float:
@@ -63,25 +60,21 @@ class Schedule:
         """Whether there is still time to be careful, or to start again."""
         return self.iteration < self._length / 3
 
-    def advance(self, misfit: float, persistence: float) -> None:
-        """`persistence` is near 1 while the actor's gradient keeps its direction."""
+    def advance(self, misfit: float) -> None:
         self.iteration += 1
         self.misfit += 0.2 * (misfit - self.misfit)
-        if self.extra_discount:
-            self.boost = min(_MOST_BOOST, max(1.0, self.boost * (1.12 if persistence > 0.6 else 0.85)))
-        else:
-            self.boost = 1.0
+        if not self.extra_discount:
             self.shrinkage *= _RELEASE ** (self._hurry * self.caution)
 
     def lower_discount(self, margin: float) -> None:
         """`margin` is how much lower the discount could be before the current value became infinite."""
-        trust = max(_LEAST_TRUST, (_GOOD_FIT / max(self.misfit, _GOOD_FIT)) ** 0.5) / 3**self.reopenings
+        trust = max(_LEAST_TRUST, (_GOOD_FIT / max(self.misfit, _GOOD_FIT)) ** 0.5)
         speed = _APPROACH * self._hurry * self.caution * (trust if self.is_early else 1.0)
         self.extra_discount = max(0.0, self.extra_discount - speed * margin)
         self.restart_round()
 
     def return_to(self, extra_discount: float) -> None:
-        self.extra_discount, self.shrinkage, self.boost = extra_discount, 1.0, 1.0
+        self.extra_discount, self.shrinkage = extra_discount, 1.0
         self.restart_round()
 
     def restart_round(self) -> None:
