@@ -80,9 +80,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", default=["examples"], help=f"any of {', '.join(SUITES)}")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    parser.add_argument(
-        "--only", nargs="+", default=[""], help="problems whose names start with one of these"
-    )
+    parser.add_argument("--only", nargs="+", default=[""], help="problems whose names start with one of these")
     parser.add_argument("--jobs", type=int, default=joblib.cpu_count())
     options = parser.parse_args(arguments)
     for suite in set(options.suites) - set(SUITES):
@@ -96,9 +94,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         for outcome in joblib.Parallel(options.jobs, return_as="generator")(jobs):
             outcomes.append(outcome)
             figures = ", ".join(f"{k} {v:.2g}" for k, v in outcome.items() if isinstance(v, float))
-            print(
-                f"{outcome['name']}, seed {outcome['seed']}: {outcome['status']}, {figures}", file=sys.stderr
-            )
+            print(f"{outcome['name']}, seed {outcome['seed']}: {outcome['status']}, {figures}", file=sys.stderr)
         table = summary(suite, outcomes, options.seeds)
         table.write(folder, "-".join([suite, *filter(None, options.only)]))
         print(f"\n{table.text()}")

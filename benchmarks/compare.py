@@ -66,9 +66,7 @@ def _default(asked):
 
 
 def _parse(arguments):
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     add = parser.add_argument
     add("parts", nargs="*", help=f"any of {', '.join(_PARTS)}; all by default")
     add("--peer-seconds", type=_count, default=120, help="race: training time of PPO, and of SAC")

@@ -17,10 +17,7 @@ def race(curves):
     finals = {name: rows[-1] for name, rows in curves.items()}
     final = Table(
         ["method", "seconds", "error_mean_control", "KL"],
-        [
-            [name, row["seconds"], row["error_mean_control"], row.get("error_control")]
-            for name, row in finals.items()
-        ],
+        [[name, row["seconds"], row["error_mean_control"], row.get("error_control")] for name, row in finals.items()],
         f"lq, d = 5, gamma 0.05, one seed: final errors, on paths of {EVALUATION_STEPS} steps",
     )
     default = curves["generator"]
@@ -75,9 +72,7 @@ def scaling(families):
     for column, (family, rows) in zip(figure.subplots(2, 2).T, families.items(), strict=True):
         labels = {"seconds": "seconds for an iteration", "megabytes": "peak memory (MB)"}
         caption = f"Training on {'lq' if family == 'dimension' else 'game'}; {note}"
-        tables.append(
-            Table(["method", family, *labels.values()], [list(row.values()) for row in rows], caption)
-        )
+        tables.append(Table(["method", family, *labels.values()], [list(row.values()) for row in rows], caption))
         sizes = sorted(set(_column(rows, "size")))
         for axes, (key, label) in zip(column, labels.items(), strict=True):
             for method in dict.fromkeys(_column(rows, "method")):
@@ -85,9 +80,7 @@ def scaling(families):
                 axes.semilogx(_column(own, "size"), _column(own, key), "o-", label=method)
             axes.set_xticks(sizes, map(str, sizes))
             axes.xaxis.set_minor_locator(NullLocator())
-            axes.set(
-                **{"yscale": "log"} if key == "seconds" else {"ylim": (0, 1.1 * max(_column(rows, key)))}
-            )
+            axes.set(**{"yscale": "log"} if key == "seconds" else {"ylim": (0, 1.1 * max(_column(rows, key)))})
             _finish(axes, family, label)
     figure.suptitle(f"Training on lq (left) and game (right); {note}")
     return tables, figure
@@ -105,9 +98,7 @@ def memory(runs):
         for method, rows in runs.items()
         for row in (rows[0], rows[len(rows) // 2], rows[-1])
     ]
-    return [
-        Table(["method", "iteration", "peak memory (MB)"], cells, "Memory along a run on lq, d = 5")
-    ], figure
+    return [Table(["method", "iteration", "peak memory (MB)"], cells, "Memory along a run on lq, d = 5")], figure
 
 
 def _column(rows, key):

@@ -80,9 +80,7 @@ def table3(method: str, agents: Sequence[int], steps: Sequence[int]) -> Experime
             errors = *_spread(runs, "error_control"), control, *_spread(runs, "error_value"), value
             seconds = _spread(runs, "train_seconds")[0]
             rows.append([k, count, *errors, seconds and seconds / 60, minutes, _statuses(runs)])
-        errors = [
-            name for key in ("error_control", "error_value") for name in (key, f"{key} sd", f"paper's {key}")
-        ]
+        errors = [name for key in ("error_control", "error_value") for name in (key, f"{key} sd", f"paper's {key}")]
         first = "K" if method == "paper" else "paper's K"
         return Table([first, "agents", *errors, "minutes", "paper's minutes", "runs"], rows)
 
@@ -93,16 +91,11 @@ def table3(method: str, agents: Sequence[int], steps: Sequence[int]) -> Experime
 def figures(method: str) -> Experiment:
     def table(outcomes: Outcomes) -> Table:
         keys = "error_control", "error_value", "error_state", "train_seconds"
-        rows = [
-            [name, *(_spread(runs, key)[0] for key in keys), _statuses(runs)]
-            for name, runs in outcomes.items()
-        ]
+        rows = [[name, *(_spread(runs, key)[0] for key in keys), _statuses(runs)] for name, runs in outcomes.items()]
         return Table(["figure", *keys, "runs"], rows)
 
     cases = dict(FIGURES)
-    if (
-        method == "paper"
-    ):  # Algorithm 1 learns on the window that it is shown on, here with the same time step
+    if method == "paper":  # Algorithm 1 learns on the window that it is shown on, here with the same time step
         cases["lq-standard-T100"] = [*FIGURES["lq-standard-T100"], "method.window=100", "method.steps=10000"]
     return Experiment(cases, table)
 

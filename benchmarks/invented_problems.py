@@ -127,9 +127,7 @@ def terminal_wealth() -> Case:
         reward=lambda t, x, u: 0 * x[:, 0],
         terminal_reward=lambda x: 2 * x[:, 0].sqrt(),
     )
-    answer = Reference.closed_form(
-        lambda t, x: 2 * x.sqrt() * torch.exp(0.02125 * (2 - t)), lambda t, x: 0.75 + 0 * x
-    )
+    answer = Reference.closed_form(lambda t, x: 2 * x.sqrt() * torch.exp(0.02125 * (2 - t)), lambda t, x: 0.75 + 0 * x)
     return Case(problem, 0.0, answer, 2.0, 100)
 
 
@@ -253,9 +251,7 @@ _CART_POLE = [[0, 1, 0, 0], [0, 0, -1, 0], [0, 0, 0, 1], [0, 0, 11, 0]]
 _PUSHED = {"B": [[0], [1]], "R": 1, "initial_state": [1, 0]}
 CASES: dict[str, Callable[[], Case]] = {
     "unstable": lambda: matrices(0.0, 10.0, A=1, B=1, Q=1, R=1, noise=0.3, initial_state=1, discount=0.05),
-    "unstable_cheap": lambda: matrices(
-        0.0, 10.0, A=0.5, B=1, Q=0.01, R=1, noise=0.3, initial_state=1, discount=0.1
-    ),
+    "unstable_cheap": lambda: matrices(0.0, 10.0, A=0.5, B=1, Q=0.01, R=1, noise=0.3, initial_state=1, discount=0.1),
     "patient": lambda: matrices(
         0.1,
         20.0,
@@ -280,9 +276,7 @@ CASES: dict[str, Callable[[], Case]] = {
         initial_state=[0, 0, 0.1, 0],
         discount=0.05,
     ),
-    "liquidation": lambda: matrices(
-        0.0, 1.0, B=-1, Q=1, R=0.1, terminal=2, horizon=1, initial_state=1e4, discount=0
-    ),
+    "liquidation": lambda: matrices(0.0, 1.0, B=-1, Q=1, R=0.1, terminal=2, horizon=1, initial_state=1e4, discount=0),
     "dense_8": lambda: dense(8, 3, 0.1),
     "dense_16": lambda: dense(16, 16, 0.0),
     "dense_30": lambda: dense(30, 30, 0.0),

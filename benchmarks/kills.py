@@ -30,14 +30,10 @@ _TIMINGS = ("train_seconds",)
 
 def attempt(folder: RunFolder, settings: list[str], kill: tuple[int, float] | None) -> tuple[int, float]:
     """Start or resume the run, and signal it so many seconds after its imports. Returns code and time."""
-    arguments = (
-        [f"resume={folder.path}"] if folder.config.exists() else [*settings, f"hydra.run.dir={folder.path}"]
-    )
+    arguments = [f"resume={folder.path}"] if folder.config.exists() else [*settings, f"hydra.run.dir={folder.path}"]
     environment = os.environ | {"WANDB_MODE": "offline", "WANDB_ERROR_REPORTING": "false"}
     command = [sys.executable, "-c", _PROGRAM, *arguments]
-    with subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, env=environment
-    ) as process:
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, env=environment) as process:
         process.stdout.readline()
         started = time.perf_counter()
         try:
@@ -68,9 +64,7 @@ def compare(folder: RunFolder, unbroken: RunFolder) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("overrides", nargs="*", help="such as problem=merton trainer.devices=2")
     parser.add_argument("--method", choices=list(_ITERATIONS), default="generator")
     parser.add_argument("--kills", type=int, default=20)
@@ -89,11 +83,7 @@ def main() -> None:
             code, _ = attempt(folder, settings, (number, delay))
             if code != 0:
                 kills += 1
-                saved = (
-                    read_file(folder.checkpoint, "checkpoint")["iteration"]
-                    if folder.checkpoint.exists()
-                    else None
-                )
+                saved = read_file(folder.checkpoint, "checkpoint")["iteration"] if folder.checkpoint.exists() else None
                 print(
                     f"kill {kills}: {number.name} at {delay:.2f} s, code {code}, checkpoint at {saved}",
                     flush=True,

@@ -54,9 +54,7 @@ def _fishery() -> Reference:
 
 
 def _controlled_diffusion() -> Reference:
-    return Reference.closed_form(
-        lambda t, x: -K * x.square().sum(-1), lambda t, x: -1.2 * x / (1 / K + 0.02 * x**2)
-    )
+    return Reference.closed_form(lambda t, x: -K * x.square().sum(-1), lambda t, x: -1.2 * x / (1 / K + 0.02 * x**2))
 
 
 def _controlled_intensity() -> Reference:
@@ -79,12 +77,8 @@ def _consumption() -> Reference:
     p, rate = 0.7, 0.45
     nodes, weights = np.polynomial.hermite_e.hermegauss(60)
     returns, weights = np.expm1(0.25 + 0.2 * nodes), weights / weights.sum()
-    share = brentq(
-        lambda a: 0.012 + (p - 1) * a + rate * weights @ (returns * (1 + a * returns) ** (p - 1)), 0, 1
-    )
-    growth = p * (0.02 + 0.012 * share + (p - 1) * share**2 / 2) + rate * (
-        weights @ (1 + share * returns) ** p - 1
-    )
+    share = brentq(lambda a: 0.012 + (p - 1) * a + rate * weights @ (returns * (1 + a * returns) ** (p - 1)), 0, 1)
+    growth = p * (0.02 + 0.012 * share + (p - 1) * share**2 / 2) + rate * (weights @ (1 + share * returns) ** p - 1)
     c = float(0.045 - growth) / (1 - p)
     return Reference.closed_form(
         lambda t, x: c ** (p - 1) * x**p / p, lambda t, x: x.new_tensor([share, c]).expand(len(x), -1)

@@ -62,9 +62,7 @@ def reproduce(options: argparse.Namespace) -> int:
     caption = f"{options.experiment}: {setting}, seeds {', '.join(map(str, seeds))}. {_NOTE}"
     table = replace(experiment.table(outcomes), caption=caption)
     parts = [
-        f"{key}{'_'.join(map(str, part))}"
-        for key in _PARTS[options.experiment]
-        if (part := getattr(options, key))
+        f"{key}{'_'.join(map(str, part))}" for key in _PARTS[options.experiment] if (part := getattr(options, key))
     ]
     files = table.write(root, "-".join([options.experiment, *parts]))
     print(f"\n{table.text()}\n\ntable: {shown(files[0])}, .csv, .tex")
@@ -97,9 +95,7 @@ def _prepare(folder: RunFolder, overrides: list[str]) -> None:
     for old, new in ((earlier.method, config.method), (earlier.problem or {}, config.problem or {})):
         for key in old.keys() & new.keys():
             if old[key] != new[key]:
-                raise InputError(
-                    f"{folder} was run with {key}={old[key]}, which is now {new[key]}: delete the folder"
-                )
+                raise InputError(f"{folder} was run with {key}={old[key]}, which is now {new[key]}: delete the folder")
 
 
 def _collect_figures(folders: list[RunFolder], target: Path) -> None:
@@ -121,9 +117,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--method", choices=["generator", "paper"], default="generator")
     for name in ("seeds", "dims", "agents", "steps"):
         parser.add_argument(f"--{name}", type=numbers, default=[], help="such as 1,5; by default the paper's")
-    parser.add_argument(
-        "--jobs", type=numbers, default=[], help="runs at a time; by default one for each core"
-    )
+    parser.add_argument("--jobs", type=numbers, default=[], help="runs at a time; by default one for each core")
     try:
         with plain_warnings(), handled_by(stop_now):
             return reproduce(parser.parse_intermixed_args(arguments))

@@ -53,9 +53,7 @@ def _measure(overrides):
         iteration, total = method.iteration, method.planned_iterations
         is_new = iteration > (rows[-1]["iteration"] if rows else 0)
         if is_new and (iteration in (1, total) or iteration % max(total // 10, 1) == 0):
-            rows.append(
-                {"iteration": iteration, "seconds": time.perf_counter(), "megabytes": _peak_megabytes()}
-            )
+            rows.append({"iteration": iteration, "seconds": time.perf_counter(), "megabytes": _peak_megabytes()})
 
     started = time.perf_counter()
     train_watched(planned(*overrides), record)

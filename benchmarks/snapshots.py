@@ -38,9 +38,7 @@ class Snapshots:
         system, reference = System(problem, torch.float64), reference_for(problem, gamma)
         window, rows = conventions(problem).window, []
         for seconds, actor in self.taken:
-            errors = measure_errors(
-                system, actor, _NoCritic(), reference, gamma, seed, window, EVALUATION_STEPS
-            )
+            errors = measure_errors(system, actor, _NoCritic(), reference, gamma, seed, window, EVALUATION_STEPS)
             rows.append({"seconds": seconds} | {key: errors[key] for key in errors if "control" in key})
         return rows
 

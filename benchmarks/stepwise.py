@@ -21,9 +21,7 @@ class Stepwise:
         self.plan = make_plan(system, region, gamma, settings)
         self.actor, self.critic = build_networks(system, region, gamma, seed, settings, self.plan)
         self.target = copy.deepcopy(self.critic).requires_grad_(False)
-        groups = [
-            {"params": net.parameters()} for net in (self.actor.net, self.actor.flow) if net is not None
-        ]
+        groups = [{"params": net.parameters()} for net in (self.actor.net, self.actor.flow) if net is not None]
         self.critic_optimizer = torch.optim.Adam(self.critic.parameters(), fused=True)
         self.actor_optimizer = torch.optim.Adam(groups, fused=True)
         self.generator = stream(seed, "stepwise training")
@@ -57,9 +55,7 @@ class Stepwise:
             reward = (system.reward(t, x, u) - self.gamma * log_policy.detach()) * dt
             is_last = system.horizon is not None and k + 1 == plan.steps
 
-            target = (
-                system.terminal_reward(step.state) if is_last else self.target(t_next, step.state, system)
-            )
+            target = system.terminal_reward(step.state) if is_last else self.target(t_next, step.state, system)
             error = reward + decay * target - self.critic(t, x, system)
             if "corrected" in (settings.td_error, settings.advantage):
                 martingale = self.martingale(t, x, u, step)
@@ -71,9 +67,7 @@ class Stepwise:
                 critic_loss = 0
 
             with torch.no_grad():
-                after = (
-                    system.terminal_reward(step.state) if is_last else self.critic(t_next, step.state, system)
-                )
+                after = system.terminal_reward(step.state) if is_last else self.critic(t_next, step.state, system)
                 advantage = (reward + decay * after - self.critic(t, x, system)) / dt
                 if settings.advantage == "corrected":
                     advantage = advantage - martingale / dt

@@ -67,17 +67,14 @@ def units() -> dict[str, Trial]:
 def spoiled() -> dict[str, Trial]:
     """Runs that are meant to be poor, and Merton problems whose value is infinite."""
     harms = [("iterations=20",), ("iterations=80",), ("iterations=150", "optimizer.actor_lr=1e-4")]
-    healthy = {
-        name: trial for name, trial in paper().items() if name.endswith(("0.05", "merton", "2 agents"))
-    }
+    healthy = {name: trial for name, trial in paper().items() if name.endswith(("0.05", "merton", "2 agents"))}
     trials = {
         f"{name}, {' '.join(harm)}": Trial(trial.case, harm)
         for name, trial in (healthy | examples()).items()
         for harm in harms
     }
     infinite = {
-        f"infinite merton, discount {b}": Trial(partial(built_in, "merton", discount=b))
-        for b in (0.005, 0.016)
+        f"infinite merton, discount {b}": Trial(partial(built_in, "merton", discount=b)) for b in (0.005, 0.016)
     }
     return trials | infinite
 
@@ -89,9 +86,7 @@ def priors() -> dict[str, Trial]:
     }
     cases = {f"lq, d = {d}": partial(built_in, "lq", dim=d) for d in (5, 50)}
     cases["game, 5 agents"] = partial(built_in, "game", agents=5)
-    return {
-        f"{name}, {label}": Trial(case, off) for name, case in cases.items() for label, off in without.items()
-    }
+    return {f"{name}, {label}": Trial(case, off) for name, case in cases.items() for label, off in without.items()}
 
 
 SUITES = {suite.__name__: suite for suite in (examples, paper, invented, units, spoiled, priors)}

@@ -16,9 +16,7 @@ from jumpcontrol.runs.workspace import build_workspace
 
 def test_help_lists_the_problems_without_importing_torch():
     command = [sys.executable, "-X", "importtime", "-m", "src.train", "--help"]
-    result = subprocess.run(
-        command, cwd=Path(__file__).parents[1], capture_output=True, text=True, check=True
-    )
+    result = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True, check=True)
     assert all(f"\n  {name} " in result.stdout for name in choices("problem"))
     assert "+problem=lq_periodic -m gamma=0,0.05" in result.stdout
     assert "torch" not in result.stderr
@@ -33,8 +31,7 @@ def test_the_main_sweep_leaves_two_runs_and_a_table_without_a_login(tmp_path, mo
     printed, warned = capfd.readouterr()
     assert printed.count("wandb sync") == 2
     assert all(
-        line.startswith(("warning: the solution is unconverged", "lq_periodic: "))
-        for line in warned.splitlines()
+        line.startswith(("warning: the solution is unconverged", "lq_periodic: ")) for line in warned.splitlines()
     )
 
     (sweep,) = (tmp_path / "outputs").iterdir()

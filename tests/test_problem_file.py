@@ -42,10 +42,7 @@ def with_module(folder, source):
 @pytest.mark.parametrize(
     "data",
     [
-        *(
-            MATRICES.encode(name)
-            for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252")
-        ),
+        *(MATRICES.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252")),
         codecs.BOM_UTF16_BE + MATRICES.encode("utf-16-be"),
         MATRICES.replace("\n", "\r\n"),
         MATRICES.replace("\n", "\r"),

@@ -84,13 +84,9 @@ def _parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    parser.add_argument(
-        "overrides", nargs="*", metavar="key=value", help="Hydra overrides; a leading + is optional"
-    )
+    parser.add_argument("overrides", nargs="*", metavar="key=value", help="Hydra overrides; a leading + is optional")
     parser.add_argument("-m", "--multirun", action="store_true", help="sweep over comma-separated values")
     parser.add_argument("-c", "--cfg", choices=["job"], help="print the resolved settings and stop")
-    parser.add_argument(
-        "--workspace", type=Path, metavar="SWEEP", help="save a W&B workspace for a sweep's folder"
-    )
+    parser.add_argument("--workspace", type=Path, metavar="SWEEP", help="save a W&B workspace for a sweep's folder")
     parser.add_argument("--version", action="version", version=f"jumpcontrol {version('jumpcontrol')}")
     return parser

@@ -107,9 +107,7 @@ class ProblemEnv(gymnasium.Env):
         return self._region.sample(count, generator)
 
     @torch.no_grad()
-    def advance(
-        self, step: int, x: Tensor, actions: Tensor, generator: torch.Generator
-    ) -> tuple[Tensor, Tensor]:
+    def advance(self, step: int, x: Tensor, actions: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """The next states `[B,d]` and the agents' rewards `[B,n]` of an episode's step, counted from 0."""
         system, t, u = self._system, x.new_full((len(x), 1), step * self.dt), self.control(actions)
         after = euler_step(system, t, x, u, self.dt, draw_noise(system, len(x), generator)).state

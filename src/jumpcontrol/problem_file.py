@@ -33,9 +33,7 @@ def read_problem_file(path: str | os.PathLike[str]) -> dict[str, Any]:
     if len(data) > _MOST_BYTES:
         raise InputError(f"problem_file {path} is past the limit of 64 MB: load large data in a class")
     if Path(path).suffix == ".py":
-        raise InputError(
-            f"problem_file {path} is Python: give a YAML file with `_target_: {Path(path).stem}.<class>`"
-        )
+        raise InputError(f"problem_file {path} is Python: give a YAML file with `_target_: {Path(path).stem}.<class>`")
     try:
         config = parse_yaml(data)
     except InputError as error:
@@ -92,9 +90,7 @@ def _check_arguments(target: Callable[..., Any], name: str, arguments: dict[str,
     if unknown and not any(p.kind is p.VAR_KEYWORD for p in parameters):
         spellings = {key.lower(): key for key in (*named, _TARGET)}
         close = difflib.get_close_matches(unknown[0].lower(), spellings, 1)
-        fix = (
-            f"did you mean {spellings[close[0]]}?" if close else f"its keys are {', '.join(named) or 'none'}"
-        )
+        fix = f"did you mean {spellings[close[0]]}?" if close else f"its keys are {', '.join(named) or 'none'}"
         if unknown[0] in ("gamma", "seed", "iterations", "method"):
             fix = f"put {unknown[0]}={arguments[unknown[0]]} on the command line"
         raise InputError(f"{name} has no key {unknown[0]!r}: {fix}")

@@ -79,7 +79,5 @@ def test_the_sampled_generator_has_autograds_mean(jumps, compensated):
 
 def test_copies_share_their_noise():
     problem, batch = Tangled(JUMPS["random"](False)), points(0)
-    first, second = q_by_stencil(problem, *(a.repeat(2, 1) for a in batch), Resolution(1, 2), copies=2).chunk(
-        2
-    )
+    first, second = q_by_stencil(problem, *(a.repeat(2, 1) for a in batch), Resolution(1, 2), copies=2).chunk(2)
     torch.testing.assert_close(first, second)

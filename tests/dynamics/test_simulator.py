@@ -20,18 +20,14 @@ def system_of(dim=1, keywords=None, **methods):
     """A problem with the given methods; by default it has no drift, and its jumps are their marks."""
     methods = {"drift": lambda t, x, u: 0 * x, "jump": lambda t, x, u, z: z} | methods
     kind = type("Sketch", (Problem,), {name: staticmethod(method) for name, method in methods.items()})
-    return System(
-        kind(initial_state=[1.0] * dim, action_dim=1, discount=1.0, **keywords or {}), torch.float64
-    )
+    return System(kind(initial_state=[1.0] * dim, action_dim=1, discount=1.0, **keywords or {}), torch.float64)
 
 
 def simulate(system, steps, action=0.0, paths=PATHS, in_advance=False):
     """Every step up to time 1 under a constant action."""
     generator, x, taken = stream(0, "test"), system.initial_state.expand(paths, -1), []
     noises = (draw_noise(system, paths, generator) for _ in range(steps))
-    for k, noise in enumerate(
-        draw_steps(system, steps, paths, 1 / steps, generator) if in_advance else noises
-    ):
+    for k, noise in enumerate(draw_steps(system, steps, paths, 1 / steps, generator) if in_advance else noises):
         t, u = x.new_full((paths, 1), k / steps), x.new_full((paths, 1), action)
         taken.append(euler_step(system, t, x, u, 1 / steps, noise))
         x = taken[-1].state

@@ -57,9 +57,7 @@ def test_only_a_quadratic_hamiltonian_has_a_gaussian_optimum(name, gaussian):
     assert has_gaussian_optimum(*surveyed(problem_named(name))) == gaussian
 
 
-@pytest.mark.parametrize(
-    ("name", "powers"), [("fishery", [1]), ("amounts", [1, 1]), ("terminal_wealth", [0])]
-)
+@pytest.mark.parametrize(("name", "powers"), [("fishery", [1]), ("amounts", [1, 1]), ("terminal_wealth", [0])])
 def test_amounts_are_told_from_shares(name, powers):
     assert action_powers(*surveyed(problem_named(name)), torch.tensor([True])).tolist() == [powers]
 

@@ -68,9 +68,7 @@ def test_many_jumps_in_one_call_match_one_call_each():
     assert system.rates(t, x, u).tolist() == [[0.5, 3.0]] * 3
 
 
-@pytest.mark.parametrize(
-    ("discount", "horizon", "duration"), [(0.5, None, 2), (0.5, 1, 1), (0.5, 9, 2), (0, 9, 9)]
-)
+@pytest.mark.parametrize(("discount", "horizon", "duration"), [(0.5, None, 2), (0.5, 1, 1), (0.5, 9, 2), (0, 9, 9)])
 def test_duration(discount, horizon, duration):
     assert System(Constants(discount=discount, horizon=horizon), torch.float64).duration == duration
 

@@ -35,9 +35,7 @@ def gaussians(dim, gap, states):
 
 
 def divergence(exact, layers, squash=None):
-    return kl_divergence(
-        exact, Policy(layers[-1].loc, layers, squash, False), torch.Generator().manual_seed(1)
-    )
+    return kl_divergence(exact, Policy(layers[-1].loc, layers, squash, False), torch.Generator().manual_seed(1))
 
 
 def disguised(layer):

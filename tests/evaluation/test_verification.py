@@ -27,9 +27,7 @@ def regulator(gamma=0.0):
 
 def regulator_value(gain):
     """The value of u = −gain·x, as a reference."""
-    return Reference.closed_form(
-        lambda t, x: -(1 + gain**2) / (1 + 2 * gain) * (x**2 + 0.25), lambda t, x: -gain * x
-    )
+    return Reference.closed_form(lambda t, x: -(1 + gain**2) / (1 + 2 * gain) * (x**2 + 0.25), lambda t, x: -gain * x)
 
 
 def examine(case, actor=None, critic=None, seed=0):
@@ -73,11 +71,7 @@ def test_the_interval_covers_the_policys_true_value_though_the_critic_is_wrong(s
     case, truth = regulator(), -(1 + 0.3**2) / 1.6 * 4.25
     report = examine(case, CopyingActor(regulator_value(0.3)), CopyingCritic(case.reference, 0.7), seed)
     assert report.status == "unconverged"
-    assert (
-        abs(report.simulated_value[0] - truth)
-        < report.half_width[0]
-        < 0.2 * abs(report.critic_value[0] - truth)
-    )
+    assert abs(report.simulated_value[0] - truth) < report.half_width[0] < 0.2 * abs(report.critic_value[0] - truth)
 
 
 def test_a_poor_policy_with_a_true_critic_is_found_out():
@@ -89,6 +83,14 @@ def test_a_poor_policy_with_a_true_critic_is_found_out():
     # The gain is (curvature − 0.4)² E∫e^(−t) X² dt along the poor policy's paths, from about the start.
     assert report.gain[0] == pytest.approx((curvature - 0.4) ** 2 * 4.25 / 1.8, rel=0.3)
     assert report.gain[0] > 0.9 * (curvature - H) * 4.25
+
+
+def test_a_small_error_that_compounds_is_found_out():
+    """A share 2% too large moves log wealth by 0.01 W, which is 5% of the value after sixty years."""
+    case = CASES["consumption"]
+    report = examine(case, CopyingActor(case.reference, gain=torch.tensor([1.02, 1])))
+    assert report.measures["action_gap"] < 1e-3 < report.measures["path_gap"]
+    assert "builds up" in report.advice
 
 
 def test_a_policy_of_the_wrong_width_is_found_out():

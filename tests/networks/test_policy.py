@@ -109,9 +109,7 @@ def test_density_is_zero_on_and_outside_the_bounds(bound, kind):
 def test_zero_latent_has_a_gradient(kind):
     actor = RandomFlow(list(BOUNDS), kind)
     squash = actor(random_normal(1, 1, CONTEXT)).squash
-    assert torch.autograd.gradcheck(
-        squash.forward, torch.zeros(1, 1, 5, dtype=torch.float64).requires_grad_()
-    )
+    assert torch.autograd.gradcheck(squash.forward, torch.zeros(1, 1, 5, dtype=torch.float64).requires_grad_())
 
 
 def test_affine_policy_is_the_multivariate_normal():

@@ -34,9 +34,7 @@ def test_detach_cuts_every_parameter_and_keeps_the_input(direction):
 
 @torch.no_grad()
 def test_single_precision_inverse_survives_huge_weights():
-    spline = RandomFlow(["none"], size=50.0, dtype=torch.float32).flow(
-        random_normal(1, 2000, CONTEXT).float()
-    )
+    spline = RandomFlow(["none"], size=50.0, dtype=torch.float32).flow(random_normal(1, 2000, CONTEXT).float())
     y = 2 * random_normal(1, 2000, 1, seed=1).float()
     torch.testing.assert_close(spline.forward(spline.inverse(y)[0])[0], y, atol=2e-3, rtol=0)
 

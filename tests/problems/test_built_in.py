@@ -36,9 +36,7 @@ def coefficients(problem, dtype):
 def test_coefficients_keep_the_contract_in_both_precisions(name):
     problem = built(name)
     check_problem(problem)
-    for single, double in zip(
-        *(coefficients(problem, d) for d in (torch.float32, torch.float64)), strict=True
-    ):
+    for single, double in zip(*(coefficients(problem, d) for d in (torch.float32, torch.float64)), strict=True):
         assert (single.dtype, double.dtype) == (torch.float32, torch.float64)
         torch.testing.assert_close(single, double.float())
 

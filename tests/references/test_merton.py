@@ -13,9 +13,7 @@ from jumpcontrol.references.catalog import reference_for
 from jumpcontrol.references.merton_pinn import PinnSettings, solve_with_pinn
 from jumpcontrol.references.policies import Gibbs
 
-SMALL_PINN = PinnSettings(
-    wealth_points=100, action_points=30, width=24, depth=2, learning_rate=1e-2, iterations=300
-)
+SMALL_PINN = PinnSettings(wealth_points=100, action_points=30, width=24, depth=2, learning_rate=1e-2, iterations=300)
 
 
 def column(*values):
@@ -49,9 +47,7 @@ def test_an_infinite_value_has_no_reference(market, gamma):
 )
 def test_the_grid_solution_solves_the_soft_hjb_equation(market, gamma):
     reference, x, step = reference_for(market, gamma), 3.0, 3e-3
-    u = torch.linspace(market.action_low.item(), market.action_high.item(), 20001, dtype=torch.float64)[
-        :, None
-    ]
+    u = torch.linspace(market.action_low.item(), market.action_high.item(), 20001, dtype=torch.float64)[:, None]
     t, state = 0 * u, x + 0 * u
     below, v, above = reference.value(t[:3], column(x - step, x, x + step))[:, 0]
     jump = market.jump(t, state, u, market.jumps.marks)

@@ -30,8 +30,7 @@ def test_the_value_agrees_with_simulation():
     x = (
         time * game.drift(t, origin, u).numpy()
         + np.sqrt(time) * random.normal(size=(paths, 6)) @ game.diffusion(t, origin, u)[0].T.numpy()
-        + (random.poisson(expected_jumps) - expected_jumps)
-        @ game.jump(t, origin, u, game.jumps.marks).numpy()
+        + (random.poisson(expected_jumps) - expected_jumps) @ game.jump(t, origin, u, game.jumps.marks).numpy()
     )
     returns = game.reward(t, torch.tensor(x), u) / game.discount
     standard_error = returns.std(0) / paths**0.5

@@ -47,9 +47,7 @@ class Seasonal(Problem):
         return torch.tensor(np.stack([getattr(self.matrices(time), name) for time in t[:, 0].tolist()]))
 
     def drift(self, t, x, u):
-        return (self.at(t, "A") @ x[..., None] + self.at(t, "B") @ u[..., None])[..., 0] + self.at(
-            t, "offset"
-        )
+        return (self.at(t, "A") @ x[..., None] + self.at(t, "B") @ u[..., None])[..., 0] + self.at(t, "offset")
 
     def diffusion(self, t, x, u):
         return torch.linalg.cholesky(self.at(t, "covariance"))
@@ -68,9 +66,7 @@ class Seasonal(Problem):
         PeriodicLQ(period=3.0, discount=0.05, b=1.0),
         LinearQuadratic(**dense_arguments()),
         LinearQuadratic(**dense_arguments(), compensated=False),
-        LinearQuadratic(
-            **dense_arguments() | {"discount": 0}, compensated=False, horizon=2, terminal=[1, 2, 0]
-        ),
+        LinearQuadratic(**dense_arguments() | {"discount": 0}, compensated=False, horizon=2, terminal=[1, 2, 0]),
         LinearQuadratic(A=[2, -1], B=2, Q=[1, 3], R=[1, 2], N=0.5, noise=0.2, initial_state=1, discount=1),
         LinearQuadratic(A=[[0, 1], [0, 0]], B=[[0], [1]], Q=[1, 0], R=1, initial_state=1, discount=0.1),
         LinearQuadratic(A=-1, B=1, Q=-0.5, R=1, noise=0.2, initial_state=1, discount=1),
@@ -93,9 +89,7 @@ def test_the_root_is_the_limit_of_long_horizons():
     arguments = dense_arguments() | {"compensated": False}
     finite = LinearQuadratic(**arguments, horizon=60.0, terminal=2.0)
     assert value_at(finite, 1, 2, 3, t=60.0) == pytest.approx(-28.0)
-    assert value_at(LinearQuadratic(**arguments), 1, 2, 3) == pytest.approx(
-        value_at(finite, 1, 2, 3), rel=1e-7
-    )
+    assert value_at(LinearQuadratic(**arguments), 1, 2, 3) == pytest.approx(value_at(finite, 1, 2, 3), rel=1e-7)
 
 
 def test_an_unstable_direction_that_costs_nothing_is_left_alone():

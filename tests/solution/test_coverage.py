@@ -30,9 +30,7 @@ def test_fresh_draws_are_covered_and_far_states_are_not(name):
     law, bounds, start, far = CASES[name]
     outline = Outline.of(Problem(initial_state=start, action_dim=1, discount=1, state_bounds=bounds))
     generator = torch.Generator().manual_seed(0)
-    visited, fresh = (
-        law(torch.randn(n, 1, generator=generator, dtype=torch.float64)) for n in (2000, 50_000)
-    )
+    visited, fresh = (law(torch.randn(n, 1, generator=generator, dtype=torch.float64)) for n in (2000, 50_000))
     unused = {field.name: 0.0 for field in dataclasses.fields(Region)}
     place = {"centre": outline.initial_state, "low": outline.state_low, "high": outline.state_high}
     region = Region(**unused | place | {"spread": visited.std(0) / 4})

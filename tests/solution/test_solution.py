@@ -164,9 +164,7 @@ def test_far_states_warn_at_the_callers_line():
         assert caught[0].filename == __file__
 
 
-@pytest.mark.parametrize(
-    ("name", "method"), [("lq", "paper"), ("lq", "generator"), ("lq_periodic", "generator")]
-)
+@pytest.mark.parametrize(("name", "method"), [("lq", "paper"), ("lq", "generator"), ("lq_periodic", "generator")])
 def test_a_solution_that_repeats_holds_at_any_time(name, method):
     problem = BUILT_IN[name]()
     solution, x = untrained(problem, 0.0, method)[0], problem.initial_state
@@ -183,6 +181,5 @@ def test_any_other_warns_of_far_times(name, method):
 
 def test_repr():
     assert repr(rivals()) == (
-        "Solution(Rivals, status='unconverged', gamma=0.1, method='paper', seed=0, "
-        "agents=3, state_dim=3, action_dim=2)"
+        "Solution(Rivals, status='unconverged', gamma=0.1, method='paper', seed=0, agents=3, state_dim=3, action_dim=2)"
     )

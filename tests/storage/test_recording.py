@@ -45,12 +45,8 @@ FUNCTIONS = {
     "sizes": lambda x: x.repeat(2, 1).reshape(2, len(x), 3).sum(0) + torch.ones(len(x), 1),
     "squeeze": lambda x: x[:, :1].squeeze().reshape(len(x), 1),
     "indices": lambda x: x[:, [2, 0]] + x[torch.arange(len(x)), x.argmax(1), None] + x.sort(1).values[:, 1:],
-    "branches": lambda x: (
-        torch.where(x > 0, x, 0.1 * x).clamp(max=1) + (x > 1).float() + functional.softplus(x)
-    ),
-    "made constants": lambda x: (
-        x @ torch.linalg.matrix_exp(MATRIX) * torch.tensor([1.0, 2, 3]) * float(MATRIX[0, 0])
-    ),
+    "branches": lambda x: torch.where(x > 0, x, 0.1 * x).clamp(max=1) + (x > 1).float() + functional.softplus(x),
+    "made constants": lambda x: x @ torch.linalg.matrix_exp(MATRIX) * torch.tensor([1.0, 2, 3]) * float(MATRIX[0, 0]),
     "constant": lambda x: MATRIX.expand(len(x), 3, 3),
     "mixture": lambda x: MODES.log_prob(x[:, 0]),
     "multivariate": lambda x: MultivariateNormal(MATRIX[0], MATRIX).log_prob(x),
@@ -105,6 +101,4 @@ def test_a_recording_may_name_only_pure_operations(name):
 
 def test_every_allowed_operation_exists():
     for family in ALLOWED:
-        assert any(operation(f"{family}.{name}") for name in getattr(torch.ops.aten, family).overloads()), (
-            family
-        )
+        assert any(operation(f"{family}.{name}") for name in getattr(torch.ops.aten, family).overloads()), family

@@ -55,9 +55,7 @@ def _run(operation, arguments, keywords):
     if operation.overloadpacket is aten.copy_:  # torch cannot see that two of these tensors share memory
         arguments = arguments[0], arguments[1].clone()
     result = operation(*arguments, **keywords)
-    return tree_map_only(
-        torch.Tensor, lambda new: given.get(id(new), Placed(new) if is_placed else new), result
-    )
+    return tree_map_only(torch.Tensor, lambda new: given.get(id(new), Placed(new) if is_placed else new), result)
 
 
 class _Operations(TorchDispatchMode):

@@ -52,9 +52,7 @@ class Harvest(Problem):
 
 def paper_module(problem, gamma, seed=0, dtype=torch.float32, team=None, **settings):
     system = System(problem, dtype)
-    method = PaperMethod(
-        system, survey(system, gamma), gamma, seed, team or Team(), PaperSettings(**settings)
-    )
+    method = PaperMethod(system, survey(system, gamma), gamma, seed, team or Team(), PaperSettings(**settings))
     return ActorCritic(method, team)
 
 

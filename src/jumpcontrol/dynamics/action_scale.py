@@ -21,9 +21,7 @@ _LOOSE = 30.0
 
 def resting_action(low: Tensor, high: Tensor) -> Tensor:
     """The midpoint between two bounds; otherwise zero, or the bound that excludes it."""
-    return torch.where(
-        low.isfinite() & high.isfinite(), (low + high) / 2, torch.zeros_like(low).clamp(low, high)
-    )
+    return torch.where(low.isfinite() & high.isfinite(), (low + high) / 2, torch.zeros_like(low).clamp(low, high))
 
 
 def with_action_scale(system: System, region: Region, gamma: float) -> Region:
@@ -35,9 +33,7 @@ def with_action_scale(system: System, region: Region, gamma: float) -> Region:
     # Look again from zero, without the bounds that are far from it.
     origin = torch.zeros_like(low).clamp(low, high)
     far_low, far_high = (loose & (gap > 4 * first.action_scale) for gap in (origin - low, high - origin))
-    second = _within(
-        system, region, gamma, low.masked_fill(far_low, -math.inf), high.masked_fill(far_high, math.inf)
-    )
+    second = _within(system, region, gamma, low.masked_fill(far_low, -math.inf), high.masked_fill(far_high, math.inf))
     margin = torch.minimum(second.action_scale / 2, (high - low) / 8)
     return replace(
         second,

@@ -14,9 +14,7 @@ def tensor_of(name: str, value: Any) -> Tensor:
     try:
         return torch.as_tensor(value, dtype=torch.float64).detach().clone()
     except (TypeError, ValueError, RuntimeError):
-        raise InputError(
-            f"{name} must be a number or a regular list of numbers, got {shown(value)}"
-        ) from None
+        raise InputError(f"{name} must be a number or a regular list of numbers, got {shown(value)}") from None
 
 
 def flag(name: str, value: Any) -> bool:

@@ -22,9 +22,7 @@ def _check_instance(problem: object) -> None:
     if not isinstance(problem, Problem):
         raise InputError(f"problem is a {name}, expected an instance of a subclass of jumpcontrol.Problem")
     if "action_high" not in vars(problem).get("_buffers", {}):
-        raise InputError(
-            f"{name}.__init__ must call super().__init__(initial_state=..., action_dim=..., discount=...)"
-        )
+        raise InputError(f"{name}.__init__ must call super().__init__(initial_state=..., action_dim=..., discount=...)")
 
 
 def _check_initial_state(problem: Problem) -> None:

@@ -167,8 +167,7 @@ def one_line(error: BaseException) -> str:
 
 def _fits(shape: torch.Size, expected: tuple[int | str, ...]) -> bool:
     return len(shape) == len(expected) and all(
-        size > 0 if isinstance(wanted, str) else size == wanted
-        for size, wanted in zip(shape, expected, strict=True)
+        size > 0 if isinstance(wanted, str) else size == wanted for size, wanted in zip(shape, expected, strict=True)
     )
 
 

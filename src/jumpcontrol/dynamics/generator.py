@@ -98,11 +98,7 @@ def _directions(sources: int, most: int, batch: int, generator: torch.Generator,
     count = min(sources, most)
     index = torch.arange(sources, device=like.device)
     groups = (index % count == index[:count, None]).to(like)[:, None] * math.sqrt(count)
-    return (
-        groups.expand(-1, batch, -1)
-        if count == sources
-        else groups * signs((batch, sources), generator, like)
-    )
+    return groups.expand(-1, batch, -1) if count == sources else groups * signs((batch, sources), generator, like)
 
 
 def _short_time(system: System, drift: Tensor, shocks: Tensor) -> Tensor:

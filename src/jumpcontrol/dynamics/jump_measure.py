@@ -35,9 +35,7 @@ def jump_nodes(
     return system.jump_many(t, x, u, jumps.marks[source]), weights
 
 
-def compensator(
-    system: System, t: Tensor, x: Tensor, u: Tensor, generator: torch.Generator, copies: int = 1
-) -> Tensor:
+def compensator(system: System, t: Tensor, x: Tensor, u: Tensor, generator: torch.Generator, copies: int = 1) -> Tensor:
     """∫ α(z) ν(dz), `[B,d]`."""
     if system.has_compensator:
         return system.call(system.problem.compensator, t, x, u)

@@ -20,6 +20,10 @@ _ORDERED_SAMPLES: WeakKeyDictionary[Distribution, Tensor] = WeakKeyDictionary()
 _SYMMETRIC = (Normal, MultivariateNormal, Uniform, Laplace)
 
 
+def is_scalar(law: Distribution) -> bool:
+    return (law.batch_shape + law.event_shape).numel() == 1
+
+
 def sample_marks(law: Distribution, count: int, seed: int, like: Tensor) -> Tensor:
     """Independent marks, `[count, k]`."""
     with seeded(seed):
@@ -42,7 +46,7 @@ def weighted_marks(
     integrand and, unlike a Gauss rule, stays unbiased for one with a kink.
     """
     even = like.new_full((nodes, batch), 1 / nodes)
-    if (law.batch_shape + law.event_shape).numel() > 1:
+    if not is_scalar(law):
         marks = sample_marks(law, nodes * batch, next_seed(generator), like).reshape(nodes, batch, -1)
         if isinstance(law.base_dist if isinstance(law, Independent) else law, _SYMMETRIC):
             half = nodes // 2
@@ -61,8 +65,6 @@ def _quantiles(law: Distribution, levels: Tensor) -> Tensor:
         marks = law.icdf(levels.clamp(_TAIL, 1 - _TAIL).reshape(-1, *law.batch_shape))
     except NotImplementedError:
         if law not in _ORDERED_SAMPLES:
-            _ORDERED_SAMPLES[law] = torch.from_numpy(
-                np.sort(sample_marks(law, _SAMPLE, 0, levels)[:, 0].numpy())
-            )
+            _ORDERED_SAMPLES[law] = torch.from_numpy(np.sort(sample_marks(law, _SAMPLE, 0, levels)[:, 0].numpy()))
         marks = _ORDERED_SAMPLES[law][(levels * _SAMPLE).long().clamp_max(_SAMPLE - 1)]
     return marks.reshape(*levels.shape, 1)

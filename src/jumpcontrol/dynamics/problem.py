@@ -66,9 +66,7 @@ class Problem(nn.Module):
         jumps = None if jumps is ... else jumps
         state = _vector("initial_state", initial_state)
         if len(state) == 0 or not bool(state.isfinite().all()):
-            raise InputError(
-                f"initial_state must hold at least one number, all finite, got {shown(state.tolist())}"
-            )
+            raise InputError(f"initial_state must hold at least one number, all finite, got {shown(state.tolist())}")
         self.state_dim = _count("the length of initial_state", len(state), MOST_STATES)
         self.action_dim = _count("action_dim", action_dim, MOST_ACTIONS // self.agents)
         self.horizon = _horizon(horizon)

@@ -9,9 +9,7 @@ from jumpcontrol.dynamics.system import System
 _MARKS = 4
 
 
-def speeds(
-    system: System, t: Tensor, x: Tensor, u: Tensor, generator: torch.Generator
-) -> tuple[Tensor, Tensor]:
+def speeds(system: System, t: Tensor, x: Tensor, u: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     """The mean and the variance of dX per unit of time, each `[B,d]`. Many jump marks are sampled."""
     drift, variance = system.drift(t, x, u), system.diffusion(t, x, u).square()
     if variance.ndim == 3:

@@ -11,6 +11,9 @@ from jumpcontrol.dynamics.region import Region
 from jumpcontrol.dynamics.speeds import speeds
 from jumpcontrol.dynamics.system import System
 
+# A state bound this many spreads away is a formality.
+FAR_BOUND = 30.0
+
 
 def depends_on_time(system: System, region: Region) -> bool:
     """False if no coefficient changes over a fine grid of times."""
@@ -30,9 +33,7 @@ def has_gaussian_optimum(system: System, region: Region) -> bool:
     generator, like = stream(0, "structure"), region.centre
     x = region.sample(16, generator)
     t = uniform((16, 1), generator, like) * region.time_span
-    first, step = (
-        normal((16, len(region.action_scale)), generator, like) * region.action_scale for _ in "ab"
-    )
+    first, step = (normal((16, len(region.action_scale)), generator, like) * region.action_scale for _ in "ab")
     along = zip(*(_coefficients(system, t, x, first + i * step) for i in range(4)), strict=True)
     # The reward may be quadratic, drift and diffusion affine, and jumps must ignore the action.
     for values, order in zip(map(torch.stack, along), (3, 2, 2, 1, 1), strict=False):
@@ -41,9 +42,7 @@ def has_gaussian_optimum(system: System, region: Region) -> bool:
     return True
 
 
-def is_smooth(
-    function: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor, span: float, length: Tensor
-) -> bool:
+def is_smooth(function: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor, span: float, length: Tensor) -> bool:
     """False if the function has a kink, a step or a hole on short segments from the given points.
 
     A second difference at a kink shrinks in proportion to the grid's step, a smooth one with its square.
@@ -61,7 +60,7 @@ def bound_offsets(system: System, region: Region) -> tuple[Tensor, Tensor]:
     """For the lower and the upper state bounds, how far beyond each to put the pole of a log scale.
 
     Near a bound that the state only approaches, values go like powers of the distance, and the offset is 0.
-    Near one that the drift pushes away from they are smooth.
+    Near one that the drift pushes away from they are smooth. One that is far away needs no log scale.
     """
     size, offsets = system.state_dim, []
     for bound, inward in ((region.low, 1.0), (region.high, -1.0)):
@@ -69,7 +68,10 @@ def bound_offsets(system: System, region: Region) -> tuple[Tensor, Tensor]:
         x = region.centre - torch.diag(inward * room * (1 - 1e-6))
         drift = system.drift(x.new_zeros(size, 1), x, region.action_centre.expand(size, -1)).diagonal()
         pushes = inward * drift * region.time_scale > 0.02 * room
-        offsets.append(torch.where(pushes | (room == 0), room + region.spread, 0.0))
+        offset = torch.where(pushes | (room == 0), room + region.spread, 0.0)
+        offsets.append(
+            offset.masked_fill((room > FAR_BOUND * region.spread) & (room > 4 * region.centre.abs()), torch.inf)
+        )
     return offsets[0], offsets[1]
 
 
@@ -85,8 +87,7 @@ def action_powers(system: System, region: Region, scale_free: Tensor) -> Tensor:
     def sensitivity(state: Tensor) -> Tensor:
         x, length = state.expand(count, -1), torch.where(scale_free, state - region.low, region.spread)
         (drift, variance), (still, quiet) = (
-            speeds(system, t, x, u, stream(0, "structure"))
-            for u in (rest + torch.diag(region.action_scale), rest)
+            speeds(system, t, x, u, stream(0, "structure")) for u in (rest + torch.diag(region.action_scale), rest)
         )
         time = region.time_scale
         return (((drift - still).abs() * time + ((variance - quiet).abs() * time).sqrt()) / length).sum(1)

@@ -9,7 +9,7 @@ from jumpcontrol.dynamics.action_scale import resting_action, with_action_scale
 from jumpcontrol.dynamics.randomness import signs, stream
 from jumpcontrol.dynamics.region import Region
 from jumpcontrol.dynamics.speeds import speeds
-from jumpcontrol.dynamics.structure import depends_on_time
+from jumpcontrol.dynamics.structure import FAR_BOUND, depends_on_time
 from jumpcontrol.dynamics.system import System
 
 # The default spread, as a share of the initial state, and its limit as a share of the distance to a bound.
@@ -70,13 +70,12 @@ def _passive_spread(system: System, rest: Tensor, time: float) -> Tensor:
     """The spread that needs no action scale. It is 0 for a coordinate that only the control moves."""
     problem, start = system.problem, system.initial_state
     t = torch.linspace(0, time, _PROBES).to(start)[:, None]
-    drift, variance = speeds(
-        system, t, start.expand(_PROBES, -1), rest.expand(_PROBES, -1), stream(0, "survey")
-    )
+    drift, variance = speeds(system, t, start.expand(_PROBES, -1), rest.expand(_PROBES, -1), stream(0, "survey"))
     noise = (variance.nan_to_num(0, 0, 0).mean(0) * time).sqrt()
     room = torch.minimum(start - problem.state_low, problem.state_high - start)
     spread = torch.maximum(_SPREAD * start.abs(), noise)
-    spread = torch.where(room.isfinite() & (room > 0), _SPREAD_NEAR_BOUND * room, spread)
+    near = room.isfinite() & (room > 0) & ((room < FAR_BOUND * spread) | (spread == 0))
+    spread = torch.where(near, _SPREAD_NEAR_BOUND * room, spread)
     if problem.initial_spread is not None:
         spread = torch.where(problem.initial_spread > 0, problem.initial_spread, spread)
     if not bool(spread.any()):

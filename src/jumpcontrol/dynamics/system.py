@@ -34,9 +34,7 @@ class System:
         self.horizon = problem.horizon
         self.jumps = self.problem.jumps
         # Rounding may have moved a start on a bound to just outside it.
-        self.initial_state = self.problem.initial_state.clamp_(
-            self.problem.state_low, self.problem.state_high
-        )
+        self.initial_state = self.problem.initial_state.clamp_(self.problem.state_low, self.problem.state_high)
         self.has_intensity = overrides(problem, "jump_intensity")
         self.has_compensator = overrides(problem, "compensator")
         self.has_observation = isinstance(problem, Game) and overrides(problem, "observe")

@@ -54,9 +54,7 @@ class Trace:
             lambda t, x: reference.policy(t, x).mean(),
         )
 
-    def _along(
-        self, system: System, act: Behaviour, value: StateFunction, mean: StateFunction
-    ) -> Trajectories:
+    def _along(self, system: System, act: Behaviour, value: StateFunction, mean: StateFunction) -> Trajectories:
         kept = set(torch.linspace(0, self.steps, self.times).round().long().tolist())
         window = min(self.window, system.horizon or self.window)
         start = system.initial_state.expand(self.paths, -1)

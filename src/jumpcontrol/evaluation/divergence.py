@@ -17,9 +17,7 @@ _CLOSE = 0.1
 def kl_divergence(exact: OptimalPolicy, learned: Policy, generator: torch.Generator) -> Tensor:
     """`[B]`. In closed form for two Gaussians, by quadrature for a scalar action, else estimated."""
     if isinstance(exact, Control):
-        raise InputError(
-            "gamma is positive but the reference is a deterministic control: give it a covariance"
-        )
+        raise InputError("gamma is positive but the reference is a deterministic control: give it a covariance")
     if isinstance(exact, Gibbs):
         return _by_quadrature(exact.nodes, exact.masses, exact.log_density, learned)
     layer = gaussian_layer(learned)

@@ -80,9 +80,7 @@ def _relative_errors(times: Tensor, learned: Tensor, exact: Tensor, groups: int 
     return torch.where(error == 0, 0, error / (squared_size(exact) + _STABILISER * squared_size(learned)))
 
 
-def _mean_divergence(
-    system: System, actor: Actor, reference: Reference, learned: Trajectories, seed: int
-) -> float:
+def _mean_divergence(system: System, actor: Actor, reference: Reference, learned: Trajectories, seed: int) -> float:
     generator = stream(seed, "divergence")
     divergence = on_paths(
         lambda t, x: kl_divergence(reference.policy(t, x), actor(t, x, system), generator),

@@ -80,9 +80,7 @@ class ScaledActor(Actor):
         if self.log_scale is None:
             log_scale = torch.zeros_like(location)
         else:
-            log_scale = self.width.log() + self.log_scale(hidden).clamp(
-                -_LARGEST_LOG_SCALE, _LARGEST_LOG_SCALE
-            )
+            log_scale = self.width.log() + self.log_scale(hidden).clamp(-_LARGEST_LOG_SCALE, _LARGEST_LOG_SCALE)
         unit = self.unit
         if self.coordinates.warped:
             unit = unit * torch.exp(self.coordinates.warp(observed) @ self.powers)

@@ -83,11 +83,7 @@ class FeatureCritic(Critic):
     def combine(self, features: list[Tensor]) -> Tensor:
         """The fitted part of the value, `[B,n]`, for blocks of features."""
         weights = self.weights.split([block.shape[-1] for block in features], dim=1)
-        return (
-            torch.stack([block @ part for block, part in zip(features, weights, strict=True)])
-            .sum(0)[..., 0]
-            .T
-        )
+        return torch.stack([block @ part for block, part in zip(features, weights, strict=True)]).sum(0)[..., 0].T
 
     def features(self, t: Tensor, x: Tensor, view: View) -> list[Tensor]:
         """Blocks `[n,B,·]`: the plain features, then the hidden ones."""

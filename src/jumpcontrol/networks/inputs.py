@@ -59,10 +59,7 @@ class Clock(nn.Module):
         if self.kind == "periodic":
             index = torch.arange(self.size, dtype=t.dtype, device=t.device)
             return torch.cos((2 * math.pi / self.span) * t * ((index + 1) // 2) - (index % 2) * (math.pi / 2))
-        if self.kind == "finite":
-            share = self.remaining(t)
-        else:
-            share = torch.sin(math.pi / 2 * self._stretched(t).clamp_max(1))
+        share = self.remaining(t) if self.kind == "finite" else torch.sin(math.pi / 2 * self._stretched(t).clamp_max(1))
         # Short steps reach just past the ends, where the arccosine has no value.
         angle = torch.acos((2 * share - 1).clamp(-1.0005, 1.0005) / 1.001)
         return torch.cos(angle * torch.arange(self.size, dtype=t.dtype, device=t.device))
@@ -72,9 +69,7 @@ class Clock(nn.Module):
         return self._stretched(self.span - t)
 
     def _stretched(self, t: Tensor) -> Tensor:
-        return (
-            t / self.span + torch.asinh(t / self.time_scale) / math.asinh(self.span / self.time_scale)
-        ) / 2
+        return (t / self.span + torch.asinh(t / self.time_scale) / math.asinh(self.span / self.time_scale)) / 2
 
     @property
     def inputs(self) -> int:

@@ -68,10 +68,7 @@ class Policy:
         """
         z = self._split(noise)
         latent, log_det = _push(self.body, z)
-        if path_gradient:
-            log_prob = _pull([layer.detach() for layer in self.body], latent)
-        else:
-            log_prob = _log_normal(z) - log_det
+        log_prob = _pull([layer.detach() for layer in self.body], latent) if path_gradient else _log_normal(z) - log_det
         if self.squash is not None:
             latent, log_det = self.squash.forward(latent)
             log_prob = log_prob - log_det
@@ -143,8 +140,6 @@ def _normal_nodes(dim: int) -> Tensor:
     if dim == 1:
         levels = ((torch.arange(_MEAN_NODES // 2, dtype=torch.float64) + 0.5) / _MEAN_NODES)[:, None]
     else:
-        levels = torch.quasirandom.SobolEngine(dim, scramble=True, seed=0).draw(
-            _MEAN_NODES, dtype=torch.float64
-        )
+        levels = torch.quasirandom.SobolEngine(dim, scramble=True, seed=0).draw(_MEAN_NODES, dtype=torch.float64)
     nodes = torch.special.ndtri(levels.clamp(1e-9, 1 - 1e-9))
     return torch.cat([nodes, -nodes])

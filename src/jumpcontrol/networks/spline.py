@@ -128,9 +128,7 @@ def _spline(inputs: Tensor, raw: Tensor, tail: float, inverse: bool) -> tuple[Te
     return torch.where(inside, outputs, inputs), torch.where(inside, log_slope, 0)
 
 
-def _traceable_spline(
-    z: Tensor, widths: Tensor, heights: Tensor, slopes: Tensor, tail: float
-) -> tuple[Tensor, Tensor]:
+def _traceable_spline(z: Tensor, widths: Tensor, heights: Tensor, slopes: Tensor, tail: float) -> tuple[Tensor, Tensor]:
     """nflows' forward direction without its checks on values, which `torch.export` cannot trace."""
     shares = _FLOOR + (1 - _FLOOR * widths.shape[-1]) * torch.stack([widths, heights]).softmax(-1)
     xs, ys = tail * (2 * pad(shares.cumsum(-1), (1, 0)) - 1)

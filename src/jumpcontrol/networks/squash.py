@@ -83,9 +83,7 @@ class Squash:
         gap = width * share
         return torch.where(upper, high - gap, low + gap), log_density + torch.log(width / self.temperature)
 
-    def _beyond(
-        self, z: Tensor, has_low: Tensor, has_high: Tensor, low: Tensor, high: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def _beyond(self, z: Tensor, has_low: Tensor, has_high: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
         bounded, sign = has_low | has_high, torch.where(has_low, 1, -1)
         inward = sign * z
         # softplus(z) = −log σ(−z), which unlike torch's softplus has no seam at z = 20.

@@ -35,9 +35,7 @@ class LQ(Problem):
     ) -> None:
         arguments = record(locals())
         dim = size("dim", dim, MOST_DIMENSIONS)
-        first, last = zip(
-            vector("jump_size", jump_size, 2), vector("jump_rate", jump_rate, 2, least=0), strict=True
-        )
+        first, last = zip(vector("jump_size", jump_size, 2), vector("jump_rate", jump_rate, 2, least=0), strict=True)
         sizes, rates = np.linspace(first, last, dim).T
         super().__init__(
             initial_state=vector("initial_state", initial_state, dim),

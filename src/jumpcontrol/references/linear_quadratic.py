@@ -38,9 +38,7 @@ class _Instant(NamedTuple):
     factor: Tensor
 
 
-def linear_quadratic_reference(
-    problem: LQ | TimeDependentLQ | LinearQuadratic, gamma: float
-) -> Reference | None:
+def linear_quadratic_reference(problem: LQ | TimeDependentLQ | LinearQuadratic, gamma: float) -> Reference | None:
     beta, schedule = problem.discount, problem.matrices
     limit = schedule(math.inf if isinstance(problem, ConvergentLQ) else 0.0)
     if isinstance(problem, LinearQuadratic) and problem.horizon is not None:

@@ -25,9 +25,7 @@ def optimal_share(market: Merton) -> tuple[float, float] | None:
     def marginal_growth(u: float) -> float:
         return excess + (p - 1) * market.sigma**2 * u + rate * alpha * ((1 + alpha * u) ** (p - 1) - 1)
 
-    low, high = np.clip(
-        [market.action_low.item(), market.action_high.item()], -_UNBOUNDED_SHARE, _UNBOUNDED_SHARE
-    )
+    low, high = np.clip([market.action_low.item(), market.action_high.item()], -_UNBOUNDED_SHARE, _UNBOUNDED_SHARE)
     if marginal_growth(low) > 0 > marginal_growth(high):
         u = brentq(marginal_growth, low, high, xtol=1e-14, maxiter=500)
     else:
@@ -41,9 +39,7 @@ def optimal_share(market: Merton) -> tuple[float, float] | None:
 
 def has_gibbs_policy(market: Merton) -> bool:
     """With entropy the value is finite only if actions are bounded: a ruined investor still earns entropy."""
-    return (
-        math.isfinite((market.action_high - market.action_low).item()) and optimal_share(market) is not None
-    )
+    return math.isfinite((market.action_high - market.action_low).item()) and optimal_share(market) is not None
 
 
 def merton_reference(market: Merton) -> Reference | None:
@@ -67,9 +63,7 @@ def gibbs_policy(market: Merton, gamma: float, curve: ValueCurve, y: np.ndarray)
 
     def energy(u: Tensor) -> Tensor:
         drift, half_variance, jump = log_wealth_motion(market, u.numpy())
-        generated = (
-            drift * slope + half_variance * curvature + market.jump_rate * (curve(y + jump, 0) - value)
-        )
+        generated = drift * slope + half_variance * curvature + market.jump_rate * (curve(y + jump, 0) - value)
         return torch.from_numpy(generated / gamma)
 
     return Gibbs(energy, market.action_low.expand(len(y)), market.action_high.expand(len(y)))

@@ -60,6 +60,4 @@ def _weighted(spline: BSpline, p: float, gamma: float, y: np.ndarray, order: int
     shape = y.shape + (1,) * (spline.c.ndim - 1)
     power, within = np.exp(p * y).reshape(shape), (inside == y).reshape(shape)
     parts = [spline(inside, k) * (within if k else 1) for k in range(order + 1)]
-    return gamma * parts[-1] + power * sum(
-        math.comb(order, k) * p ** (order - k) * w for k, w in enumerate(parts)
-    )
+    return gamma * parts[-1] + power * sum(math.comb(order, k) * p ** (order - k) * w for k, w in enumerate(parts))

@@ -78,9 +78,7 @@ class Gibbs:
         cells = (f.unfold(1, 6, 1) @ f.new_tensor([11, -93, 802, 802, -93, 11])).clamp_min(0)
         levels = torch.nn.functional.pad(cells.cumsum(1), (1, 0)) / cells.sum(1, keepdim=True)
         upper = torch.searchsorted(levels, torch.special.ndtr(noise).contiguous()).clamp(1, _NODES - 1)
-        left, right = (
-            torch.special.ndtri(levels.gather(1, k).clamp(1e-15, 1 - 1e-15)) for k in (upper - 1, upper)
-        )
+        left, right = (torch.special.ndtri(levels.gather(1, k).clamp(1e-15, 1 - 1e-15)) for k in (upper - 1, upper))
         share = ((noise - left) / (right - left).clamp_min(1e-12)).clamp(0, 1)
         return self._action((self._grid[upper - 1] + share * self._spacing).T).T
 

@@ -72,9 +72,7 @@ def solve_stationary(c: Matrices, beta: float, gamma: float) -> Quadratic | None
     return Quadratic(H, h, -time_derivative(c, Quadratic(H, h, 0.0), beta, gamma).g / beta)
 
 
-def solve_backward(
-    schedule: Schedule, beta: float, gamma: float, end: float, final: Quadratic
-) -> Curve | None:
+def solve_backward(schedule: Schedule, beta: float, gamma: float, end: float, final: Quadratic) -> Curve | None:
     """The solution on [0, end] that equals `final` at the end, and stays there."""
 
     def slope(t: float, flat: np.ndarray) -> np.ndarray:
@@ -119,11 +117,7 @@ def _algebraic_root(c: Matrices, beta: float) -> np.ndarray | None:
     A, Q = c.A - c.B @ cross - beta / 2 * np.eye(len(c.A)), c.Q - c.N @ cross
     authority = c.B @ np.linalg.solve(c.R, c.B.T)
     a, q, k = A.diagonal(), Q.diagonal(), authority.diagonal()
-    if (
-        (q > 0).all()
-        and (k > 0).all()
-        and not any((M - np.diag(M.diagonal())).any() for M in (A, Q, authority))
-    ):
+    if (q > 0).all() and (k > 0).all() and not any((M - np.diag(M.diagonal())).any() for M in (A, Q, authority)):
         root = np.sqrt(a**2 + k * q)
         return -np.diag(np.where(a > 0, (root + a) / k, q / (root + np.abs(a))))
     # In units in which each coordinate costs the same, ranks and signs can be judged by one threshold.

@@ -41,10 +41,7 @@ def plain_values(composed: DictConfig) -> dict[str, Any]:
     """Resolved, and without Hydra's node."""
     with _hydra_calls():
         values = {str(key): composed[key] for key in composed if key != "hydra"}
-        return {
-            k: OmegaConf.to_container(v, resolve=True) if OmegaConf.is_config(v) else v
-            for k, v in values.items()
-        }
+        return {k: OmegaConf.to_container(v, resolve=True) if OmegaConf.is_config(v) else v for k, v in values.items()}
 
 
 def select(composed: DictConfig, key: str) -> str | None:

@@ -23,13 +23,7 @@ def report(error: Exception, about: str = "") -> int:
     """Print the error and return the exit code that it calls for."""
     kind = "diverged" if isinstance(error, DivergedError) else "error"
     say(f"{kind}: {about}{error}")
-    return (
-        DIVERGED
-        if isinstance(error, DivergedError)
-        else BAD_INPUT
-        if isinstance(error, InputError)
-        else FAILED
-    )
+    return DIVERGED if isinstance(error, DivergedError) else BAD_INPUT if isinstance(error, InputError) else FAILED
 
 
 def say(message: Any) -> None:

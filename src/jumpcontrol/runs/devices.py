@@ -17,9 +17,7 @@ def devices_for(trainer: TrainerConfig) -> list[torch.device]:
         return [torch.device("cpu")] * count
     indices = asked if isinstance(asked, list) else list(range(count))
     if not indices or len(set(indices) & set(range(available))) < len(indices):
-        raise InputError(
-            f"trainer.devices={asked} does not fit this machine's {available} GPUs: ask for fewer"
-        )
+        raise InputError(f"trainer.devices={asked} does not fit this machine's {available} GPUs: ask for fewer")
     return [torch.device(kind, index) for index in indices]
 
 
@@ -30,11 +28,7 @@ def _kind(trainer: TrainerConfig) -> str:
     if asked in ("auto", "cpu"):
         return "cpu"
     if asked == "cuda" or not torch.backends.mps.is_available():
-        raise InputError(
-            f"trainer.accelerator={asked} needs a GPU and none was found: use trainer.accelerator=cpu"
-        )
+        raise InputError(f"trainer.accelerator={asked} needs a GPU and none was found: use trainer.accelerator=cpu")
     if trainer.precision == "64-true":
-        raise InputError(
-            f"trainer.accelerator={asked} has no float64 on this machine: add trainer.precision=32"
-        )
+        raise InputError(f"trainer.accelerator={asked} has no float64 on this machine: add trainer.precision=32")
     return "mps"

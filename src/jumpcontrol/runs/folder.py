@@ -42,9 +42,7 @@ class RunFolder:
         make_folder(self.path)
         with self.locked():
             if self.holds_a_run:
-                raise InputError(
-                    f"{self} already holds a run: choose another folder, or go on with resume={self}"
-                )
+                raise InputError(f"{self} already holds a run: choose another folder, or go on with resume={self}")
             write_text(self.config, yaml.safe_dump(asdict(config), sort_keys=False, allow_unicode=True))
 
     @contextmanager

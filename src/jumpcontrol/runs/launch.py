@@ -42,9 +42,7 @@ def launch(
     config = compose([*hydra_overrides, f"hydra.sweep.dir={_literal(str(root))}"])
     task = _Task(before_closing, shares_terminal=launcher_name(hydra_overrides) != "BasicLauncher")
     context = HydraContext(config_loader=config_loader(), callbacks=Callbacks(config))
-    launcher = Plugins.instance().instantiate_launcher(
-        hydra_context=context, task_function=task, config=config
-    )
+    launcher = Plugins.instance().instantiate_launcher(hydra_context=context, task_function=task, config=config)
     jobs = [[f"hydra.sweep.subdir={_literal(os.path.relpath(folder.path, root))}"] for folder in folders]
     context.callbacks.on_multirun_start(config=config, config_name="config")
     try:

@@ -30,6 +30,4 @@ METHODS = {
 def build_method(config: RunConfig, system: System, region: Region, team: Team) -> Method:
     values = dict(config.method)
     kind = METHODS[values.pop("name")]
-    return kind.method(
-        system, region, config.gamma, config.seed, team, build(kind.settings, values, "method.")
-    )
+    return kind.method(system, region, config.gamma, config.seed, team, build(kind.settings, values, "method."))

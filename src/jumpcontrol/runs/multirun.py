@@ -34,9 +34,7 @@ def start_sweep(overrides: Sequence[str]) -> int:
     _claim(sweep)
     for planned, folder in zip(plans, sweep.folders, strict=True):
         if isinstance(planned, Plan):
-            planned.config.logger.group = (
-                planned.config.logger.group or f"{path.name}-{valid[0].config.id[:4]}"
-            )
+            planned.config.logger.group = planned.config.logger.group or f"{path.name}-{valid[0].config.id[:4]}"
             folder.start(planned.config)
         else:
             report(planned, about=f"job {folder.path.name}: ")
@@ -99,7 +97,5 @@ def _claim(sweep: Sweep) -> None:
     with RunFolder(sweep.path).locked():
         if (sweep.path / MANIFEST).exists() or any(folder.holds_a_run for folder in sweep.folders):
             where = shown(sweep.path)
-            raise InputError(
-                f"{where} already holds runs: choose another folder, or go on with resume={where}"
-            )
+            raise InputError(f"{where} already holds runs: choose another folder, or go on with resume={where}")
         sweep.write()

@@ -60,13 +60,9 @@ def _normalise(argument: str, sweep: bool) -> str:
         value = ",".join(map(quoted, value.split(",") if sweep and key == "problem_file" else [value]))
     override = _parse(f"{key}={value}")
     if override.is_sweep_override() and not sweep:
-        raise InputError(
-            f"{argument} has several values: add -m to sweep over them (a decimal takes a point)"
-        )
+        raise InputError(f"{argument} has several values: add -m to sweep over them (a decimal takes a point)")
     if key in _GROUPS:
-        for choice in (
-            override.sweep_string_iterator() if override.is_discrete_sweep() else [override.value()]
-        ):
+        for choice in override.sweep_string_iterator() if override.is_discrete_sweep() else [override.value()]:
             if str(choice) not in choices(key):
                 raise InputError(f"unknown {key} {str(choice)!r}: choose from {', '.join(choices(key))}")
     if key in _GROUPS or key.startswith("hydra/"):

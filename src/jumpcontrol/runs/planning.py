@@ -74,8 +74,7 @@ def plan(overrides: Sequence[str], given: Problem | None = None) -> Plan:
         is_large = has_the_machine and problem.state_dim >= _LARGE_STATE
         trainer.threads = min(torch.get_num_threads(), _MOST_THREADS) if is_large else 1
     config = RunConfig(
-        name=convert("name", values["name"], str | None)
-        or (built_in[0] if built_in else type(problem).__name__),
+        name=convert("name", values["name"], str | None) or (built_in[0] if built_in else type(problem).__name__),
         gamma=gamma if gamma is not None else own.gamma if own else 0.0,
         seed=seed,
         problem=description,
@@ -90,9 +89,7 @@ def plan(overrides: Sequence[str], given: Problem | None = None) -> Plan:
     return Plan(config, problem, composed)
 
 
-def _problem_description(
-    values: dict[str, Any], keys: list[str], name: str
-) -> tuple[dict[str, Any], list[str]]:
+def _problem_description(values: dict[str, Any], keys: list[str], name: str) -> tuple[dict[str, Any], list[str]]:
     changed = {key.split(".")[1] for key in keys if key.startswith("problem.")}
     if values["problem_file"] is None:
         changes = {key: values["problem"][key] for key in changed}
@@ -117,9 +114,7 @@ def _merged(description: dict[str, Any], changes: dict[str, Any]) -> dict[str, A
 def _refuse_other_problems(keys: list[str]) -> None:
     for key in keys:
         if key.split(".")[0] in ("problem", "problem_file"):
-            raise InputError(
-                f"overrides cannot hold {key}: solve takes the problem as an object, so build it that way"
-            )
+            raise InputError(f"overrides cannot hold {key}: solve takes the problem as an object, so build it that way")
 
 
 def _trainer(values: Any, precision: str) -> TrainerConfig:

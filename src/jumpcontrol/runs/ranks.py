@@ -106,9 +106,7 @@ def _joined(store: distributed.Store, devices: list[torch.device], rank: int) ->
     if devices[rank].type == "cuda":
         torch.cuda.set_device(devices[rank])
     backend = "nccl" if devices[rank].type == "cuda" else "gloo"
-    distributed.init_process_group(
-        backend, store=store, rank=rank, world_size=len(devices), timeout=_PATIENCE
-    )
+    distributed.init_process_group(backend, store=store, rank=rank, world_size=len(devices), timeout=_PATIENCE)
     try:
         yield Team(rank, len(devices), average)
     finally:

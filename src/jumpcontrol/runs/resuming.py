@@ -31,13 +31,9 @@ def problem_of(config: RunConfig, folder: RunFolder) -> Problem:
 def check_same_problem(problem: Problem, config: RunConfig, folder: RunFolder) -> None:
     """Only a built-in problem can be compared. For a user's own, the checkpoint must still fit."""
     check_problem(problem)
-    is_built_in = config.problem is not None and str(config.problem.get("_target_")).startswith(
-        "jumpcontrol."
-    )
+    is_built_in = config.problem is not None and str(config.problem.get("_target_")).startswith("jumpcontrol.")
     if describe(problem) != (describe(problem_of(config, folder)) if is_built_in else None):
-        raise InputError(
-            f"{folder} is a run of another problem ({config.name}): pass the one it was started with"
-        )
+        raise InputError(f"{folder} is a run of another problem ({config.name}): pass the one it was started with")
 
 
 def warn_of_ignored(overrides: Sequence[str], original: Sequence[str]) -> None:
@@ -45,6 +41,4 @@ def warn_of_ignored(overrides: Sequence[str], original: Sequence[str]) -> None:
     kept = {override.lstrip("+") for override in original}
     ignored = [o.lstrip("+") for o in overrides if key_of(o) != "resume" and o.lstrip("+") not in kept]
     if ignored:
-        warnings.warn(
-            f"a resumed run keeps its own settings, so this is ignored: {' '.join(ignored)}", stacklevel=1
-        )
+        warnings.warn(f"a resumed run keeps its own settings, so this is ignored: {' '.join(ignored)}", stacklevel=1)

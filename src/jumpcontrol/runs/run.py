@@ -82,9 +82,7 @@ class Run:
         config, folder = self.config, self.folder
         system = System(self.problem, dtype_of(config))
         region = survey(system, config.gamma)
-        checkpoint = (
-            read_file(folder.checkpoint, "checkpoint") if folder and folder.checkpoint.exists() else None
-        )
+        checkpoint = read_file(folder.checkpoint, "checkpoint") if folder and folder.checkpoint.exists() else None
         outlets = Outlets(self._save_checkpoint if folder else None, self.tracker.log_training, self.progress)
         trained = train(config, self.problem, region, checkpoint, outlets)
         networks = system, trained.actor, trained.critic
@@ -163,6 +161,4 @@ def _optional(loss: str) -> Iterator[None]:
 def _write_curves(folder: RunFolder, history: list[Row]) -> None:
     columns = list(dict.fromkeys(name for row in history for name in row))
     if columns:
-        write_text(
-            folder.curves, Table(columns, [[row.get(name) for name in columns] for row in history]).csv()
-        )
+        write_text(folder.curves, Table(columns, [[row.get(name) for name in columns] for row in history]).csv())

@@ -41,9 +41,7 @@ def solve(
     `ValueError` for a problem or setting that cannot be used.
     """
     if not isinstance(problem, Problem):
-        raise InputError(
-            f"problem must be an instance of a Problem subclass, such as MyProblem(), got {problem!r}"
-        )
+        raise InputError(f"problem must be an instance of a Problem subclass, such as MyProblem(), got {problem!r}")
     config, folder = _prepare(problem, gamma, seed, overrides, output_dir)
     run = Run(config, problem, folder, progress_for(config, lines_in_logs=False))
     try:
@@ -51,9 +49,7 @@ def solve(
     except OSError as error:
         if run.solution is None:
             raise
-        warnings.warn(
-            f"cannot write to {folder} ({error.strerror}): save the solution elsewhere", stacklevel=2
-        )
+        warnings.warn(f"cannot write to {folder} ({error.strerror}): save the solution elsewhere", stacklevel=2)
     except Stopped as stop:
         # The checkpoint is written; now the signal does what it would have done without us.
         if stop.number == signal.SIGINT:
@@ -77,18 +73,13 @@ def _prepare(
     output_dir: str | os.PathLike[str] | None,
 ) -> tuple[RunConfig, RunFolder | None]:
     if isinstance(overrides, str | dict):
-        raise InputError(
-            f'overrides must be a list such as ["method=paper", "iterations=500"], got {overrides!r}'
-        )
+        raise InputError(f'overrides must be a list such as ["method=paper", "iterations=500"], got {overrides!r}')
     overrides = normalise(list(overrides or ()))
     for override in filter(is_for_hydra, overrides):
         raise InputError(f"{override} is for the command line: give solve an output_dir instead")
     if resumed := value_of(overrides, "resume"):
         folder = RunFolder(resumed)
-        if (
-            output_dir is not None
-            and RunFolder(os.fspath(output_dir)).path.resolve() != folder.path.resolve()
-        ):
+        if output_dir is not None and RunFolder(os.fspath(output_dir)).path.resolve() != folder.path.resolve():
             raise InputError(f"a resumed run goes on in {folder}, not in {output_dir}: leave output_dir out")
         config = folder.read_config()
         changed = [f"gamma={gamma}"] * (gamma not in (0, config.gamma)) + [f"seed={seed}"] * (

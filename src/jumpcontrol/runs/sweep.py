@@ -32,9 +32,7 @@ class Sweep:
         try:
             return cls(path, **yaml.safe_load((path / MANIFEST).read_bytes()))
         except (yaml.YAMLError, TypeError):
-            raise InputError(
-                f"{shown(path / MANIFEST)} is damaged: resume the sweep's jobs one by one"
-            ) from None
+            raise InputError(f"{shown(path / MANIFEST)} is damaged: resume the sweep's jobs one by one") from None
 
     def write(self) -> None:
         values = {key: value for key, value in asdict(self).items() if key != "path"}
@@ -48,9 +46,7 @@ class Sweep:
         outcomes = [folder.read_metrics() for folder in self.folders]
         varied = list(next(iter(self.jobs.values())))
         known = ["problem", "method", "status", *ERRORS, "train_seconds", "error"]
-        shown_metrics = [
-            name for name in known if name not in varied and any(name in row for row in outcomes)
-        ]
+        shown_metrics = [name for name in known if name not in varied and any(name in row for row in outcomes)]
         rows: list[Sequence[Cell]] = [
             [name, *values.values(), *map(outcome.get, shown_metrics)]
             for (name, values), outcome in zip(self.jobs.items(), outcomes, strict=True)

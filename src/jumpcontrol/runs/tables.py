@@ -52,8 +52,7 @@ class Table:
 
     def latex(self) -> str:
         head, *body = [
-            " & ".join(word.translate(str.maketrans(_LATEX)) for word in row) + r" \\"
-            for row in self._words()
+            " & ".join(word.translate(str.maketrans(_LATEX)) for word in row) + r" \\" for row in self._words()
         ]
         lines = [f"% {_word(self.caption)}"] if self.caption else []
         lines += [rf"\begin{{tabular}}{{{'l' * len(self.columns)}}}", r"\hline", head, r"\hline"]

@@ -79,21 +79,15 @@ def train(
     """Raises `Stopped` after a signal, once the checkpoint is written."""
     devices = devices_for(config.trainer)
     if checkpoint is not None and len(checkpoint["ranks"]) != len(devices):
-        raise InputError(
-            f"the run was on {len(checkpoint['ranks'])} devices, not {len(devices)}: resume it on as many"
-        )
+        raise InputError(f"the run was on {len(checkpoint['ranks'])} devices, not {len(devices)}: resume it on as many")
     fit = partial(_fit, config, problem, region, checkpoint, devices)
     with ranks.lead(devices, partial(_follow, config, fit, outlets.save is not None)) as team:
         return fit(team, outlets)
 
 
-def method_on(
-    device: torch.device, config: RunConfig, problem: Problem, region: Region, team: Team
-) -> Method:
+def method_on(device: torch.device, config: RunConfig, problem: Problem, region: Region, team: Team) -> Method:
     dtype = dtype_of(config)
-    tensors = {
-        name: value.to(device, dtype) for name, value in vars(region).items() if isinstance(value, Tensor)
-    }
+    tensors = {name: value.to(device, dtype) for name, value in vars(region).items() if isinstance(value, Tensor)}
     return build_method(config, System(problem, dtype, device), dataclasses.replace(region, **tensors), team)  # type: ignore[arg-type]
 
 
@@ -117,9 +111,7 @@ def _fit(
     module = ActorCritic(method, team)
     pending = signals.PendingSignal()
     history = History(method, config.trainer.log_every_n_steps, outlets.log, started)
-    checkpoints = Checkpoints(
-        module, history, config.trainer.checkpoint_seconds, outlets.save, lambda: pending.number
-    )
+    checkpoints = Checkpoints(module, history, config.trainer.checkpoint_seconds, outlets.save, lambda: pending.number)
     if checkpoint is not None:
         _restore(checkpoints, checkpoint)
     if checkpoint is None or not checkpoint["trained"]:
@@ -137,9 +129,7 @@ def _fit(
     module.cpu()
     for network in (method.actor, method.critic):
         network.zero_grad()
-    return Trained(
-        method.actor, method.critic, untrained, (t.cpu(), x.cpu()), history.rows, method.iteration, seconds
-    )
+    return Trained(method.actor, method.critic, untrained, (t.cpu(), x.cpu()), history.rows, method.iteration, seconds)
 
 
 def _restore(checkpoints: Checkpoints, checkpoint: Checkpoint) -> None:

@@ -32,9 +32,7 @@ def build_workspace(path: Path) -> Any:
     logger = folders[0].read_config().logger
     figures = sorted({f"figures/{file.stem}" for folder in folders for file in folder.figures.glob("*.png")})
     sections: dict[str, list[Any]] = {
-        "Results": [
-            panels.BarPlot(title=name, metrics=[f"result/{name}"]) for name in (*ERRORS, "train_seconds")
-        ],
+        "Results": [panels.BarPlot(title=name, metrics=[f"result/{name}"]) for name in (*ERRORS, "train_seconds")],
         "Training": [
             panels.LinePlot(title=name, x=STEP, y=[f"train/{name}"]) for name in ("critic_loss", "actor_loss")
         ],
@@ -48,9 +46,7 @@ def build_workspace(path: Path) -> Any:
         entity=logger.entity or "",
         project=logger.project,
         name=f"sweep {logger.group}",
-        sections=[
-            workspaces.Section(name=name, panels=shown, is_open=True) for name, shown in sections.items()
-        ],
+        sections=[workspaces.Section(name=name, panels=shown, is_open=True) for name, shown in sections.items()],
         settings=workspaces.WorkspaceSettings(x_axis=STEP),
         runset_settings=workspaces.RunsetSettings(filters=[workspaces.Metric("Group") == logger.group]),
     )

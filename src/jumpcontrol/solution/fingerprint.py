@@ -100,6 +100,4 @@ def _compare(outline: Outline, name: str, given: Any, saved: Any) -> None:
 
 
 def _mismatch(outline: Outline, how: str) -> InputError:
-    return InputError(
-        f"problem is not the {outline.name} that was solved: {how}; build it with the same arguments"
-    )
+    return InputError(f"problem is not the {outline.name} that was solved: {how}; build it with the same arguments")

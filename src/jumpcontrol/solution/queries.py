@@ -32,9 +32,7 @@ def read_query(outline: Outline, t: Any, x: Any, **actions: Any) -> Query:
     size = max(len(batch) for batch in batches.values())
     if any(len(batch) not in (1, size) for batch in batches.values()):
         sizes = ", ".join(f"{name} has {len(batch)}" for name, batch in batches.items())
-        raise InputError(
-            f"the arguments differ in their number of rows ({sizes}): give each one, or the same"
-        )
+        raise InputError(f"the arguments differ in their number of rows ({sizes}): give each one, or the same")
     floating = isinstance(x, Tensor) and x.is_floating_point()
     return Query(
         tuple(batch.expand(size, -1).contiguous() for batch in batches.values()),
@@ -54,9 +52,7 @@ def read_times(outline: Outline, name: str, value: Any) -> Tensor:
     last = outline.horizon or torch.inf
     outside = (t < 0) | (t > last * (1 + _ROUNDING))
     if bool(outside.any()):
-        raise InputError(
-            f"{name} must lie between 0 and the horizon, {last:g}, got {float(t[outside][0]):.9g}"
-        )
+        raise InputError(f"{name} must lie between 0 and the horizon, {last:g}, got {float(t[outside][0]):.9g}")
     return t.clamp_max(last)
 
 
@@ -104,9 +100,7 @@ def _numbers(name: str, value: Any) -> Tensor:
             raise TypeError
         tensor = torch.from_numpy(array.astype(np.float64, order="C"))
     except (TypeError, ValueError, RuntimeError, OverflowError):
-        raise InputError(
-            f"{name} must be a real number or a regular array of them, got {shown(value)}"
-        ) from None
+        raise InputError(f"{name} must be a real number or a regular array of them, got {shown(value)}") from None
     if tensor.numel() == 0:
         raise InputError(f"{name} must hold at least one number, got shape {list(tensor.shape)}")
     if bool(tensor.isnan().any()):

@@ -51,6 +51,5 @@ class RecordedView:
             return replay(recording, *inputs)
         except RecordingError as error:
             raise InputError(
-                f"this needs the problem's {name}, which the file cannot supply ({error}): "
-                "use load(path, problem=...)"
+                f"this needs the problem's {name}, which the file cannot supply ({error}): use load(path, problem=...)"
             ) from None

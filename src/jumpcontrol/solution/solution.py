@@ -101,9 +101,7 @@ class Solution:
         generator = None if seed is None else stream(read_count("seed", seed, 0), "sample")
         query = self._ask(t, x)
         if self.gamma == 0:
-            return self._actions(
-                self._in_chunks(lambda t, x: self._policy(t, x).mean(), *query.columns), query
-            )
+            return self._actions(self._in_chunks(lambda t, x: self._policy(t, x).mean(), *query.columns), query)
         shape = len(query.columns[0]), len(self._outline.action_low)
         noise = torch.randn(shape, generator=generator, dtype=torch.float64)
         draws = self._in_chunks(lambda t, x, z: self._policy(t, x).act(z), *query.columns, noise)
@@ -166,18 +164,14 @@ class Solution:
         usual = left if outline.horizon else min(3 * system.duration, self._contents.coverage.last_time)
         span = usual if duration is None else read_number("duration", duration)
         if not 0 < span < math.inf or span > left * (1 + 1e-6):
-            raise InputError(
-                f"duration must be positive and end by the horizon, {left:g} after t0, got {span:g}"
-            )
+            raise InputError(f"duration must be positive and end by the horizon, {left:g} after t0, got {span:g}")
         fine = min(max(math.ceil(50 * span / self._contents.region.time_scale), 200), 2000)
         steps, seed = read_count("steps", fine if steps is None else steps), read_count("seed", seed, 0)
         if complaint := self._contents.coverage.complaint(first + span, states):
             warnings.warn(complaint, ExtrapolationWarning, stacklevel=2)
         states = states.expand(paths, -1).clone()
         with torch.no_grad():
-            return simulate_paths(
-                system, self._contents.actor, states, float(first), min(span, left), steps, seed
-            )
+            return simulate_paths(system, self._contents.actor, states, float(first), min(span, left), steps, seed)
 
     def plot(self, t: float = 0.0) -> "Figure":
         """A matplotlib figure of the policy and the value at time `t`, across the start region."""

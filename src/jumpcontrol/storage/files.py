@@ -46,8 +46,7 @@ def read_file(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
     version, payload = envelope.get("format"), envelope.get("payload")
     if isinstance(version, int) and version > FORMAT:
         raise InputError(
-            f"{path} has format {version}, newer than the format {FORMAT} that this version reads: "
-            "upgrade jumpcontrol"
+            f"{path} has format {version}, newer than the format {FORMAT} that this version reads: upgrade jumpcontrol"
         )
     if not isinstance(version, int) or version < 1 or not isinstance(payload, dict):
         raise damaged(path)

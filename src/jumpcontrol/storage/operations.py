@@ -48,13 +48,9 @@ _CREATING = """
     zeros zeros_like
 """
 ALLOWED = frozenset(
-    (
-        _ARITHMETIC + _FUNCTIONS + _LAYERS + _LOGIC + _REDUCTIONS + _LINEAR_ALGEBRA + _ARRANGING + _CREATING
-    ).split()
+    (_ARITHMETIC + _FUNCTIONS + _LAYERS + _LOGIC + _REDUCTIONS + _LINEAR_ALGEBRA + _ARRANGING + _CREATING).split()
 )
-DTYPES = {
-    name: getattr(torch, name) for name in ("bool", "uint8", "int8", "int32", "int64", "float32", "float64")
-}
+DTYPES = {name: getattr(torch, name) for name in ("bool", "uint8", "int8", "int32", "int64", "float32", "float64")}
 
 
 def operation(name: str) -> Any:

@@ -61,9 +61,7 @@ class _Tracer(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         result = func(*args, **kwargs)
-        varies = any(
-            isinstance(leaf, Tensor) and leaf in self.varying for leaf in tree_leaves((args, kwargs))
-        )
+        varies = any(isinstance(leaf, Tensor) and leaf in self.varying for leaf in tree_leaves((args, kwargs)))
         name, outputs = func.__name__, tensors_of(result)
         if func._schema.is_mutable and (varies or args[0] in self.names):
             # Operations such as one_hot change their own scratch tensors, out of functionalize's sight.

@@ -19,7 +19,7 @@ KINDS = {
     "a target far from the start": (INVENTED["far_target"], 500),
     "amounts of a positive state": (INVENTED["amounts_averse"], 350),
     "other units": (lambda: restated(CASES["fishery"], 1e6, 1e-3, 1e-3, 1e6), 350),
-    "a value close to infinite": (lambda: CASES["consumption"], 500),
+    "a value close to infinite": (lambda: CASES["consumption"], 400),
     "a terminal reward alone": (INVENTED["terminal_wealth"], 200),
     "far from quadratic": (INVENTED["double_well"], 350),
     "a feedback equilibrium": (INVENTED["feedback_game_2"], 350),

@@ -9,9 +9,7 @@ def draw(*shape, seed=0):
 
 
 def fitted(inputs, targets, optimizer, steps=300):
-    weight = torch.zeros(
-        len(inputs), inputs.shape[-1], targets.shape[-1], dtype=torch.float64, requires_grad=True
-    )
+    weight = torch.zeros(len(inputs), inputs.shape[-1], targets.shape[-1], dtype=torch.float64, requires_grad=True)
     optimizer = optimizer([weight], lr=0.1)
     for step in range(steps):
         optimizer.param_groups[0]["lr"] = 0.1 * (1 - step / steps)

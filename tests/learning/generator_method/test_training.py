@@ -45,9 +45,7 @@ def test_a_saved_state_goes_on_bit_for_bit(problem, gamma, cadences):
     assert torch.equal(weights(whole), weights(resumed))
 
 
-@pytest.mark.parametrize(
-    "settings", [{"k_critic": 2, "k_actor": 3}, {"optimizer": "adam"}, {"dtype": torch.float32}]
-)
+@pytest.mark.parametrize("settings", [{"k_critic": 2, "k_actor": 3}, {"optimizer": "adam"}, {"dtype": torch.float32}])
 def test_other_settings_learn_too(settings):
     method = train(prepared(LQ(dim=1), iterations=400 if "k_actor" in settings else 200, **SMALL, **settings))
     x = method.region.centre[None]
@@ -83,9 +81,7 @@ def test_a_reward_that_is_undefined_on_the_paths_is_named():
         train(prepared(problem(), **SMALL))
 
 
-@pytest.mark.parametrize(
-    "settings", [{"iterations": 0}, {"model": "mixture"}, {"actor_lr": -1.0}, {"hidden": 10**6}]
-)
+@pytest.mark.parametrize("settings", [{"iterations": 0}, {"model": "mixture"}, {"actor_lr": -1.0}, {"hidden": 10**6}])
 def test_a_bad_setting_is_named(settings):
     with pytest.raises(InputError, match=next(iter(settings))):
         GeneratorSettings(**settings)

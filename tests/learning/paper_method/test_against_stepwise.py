@@ -50,9 +50,7 @@ def assert_same_as_stepwise(problem, gamma, settings, monkeypatch):
     module = paper_module(problem, gamma, dtype=torch.float64, **settings)
     method = module.method
     untrained = weights(method.actor), weights(method.critic)
-    quiet = dict.fromkeys(
-        ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False
-    )
+    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
     Trainer(accelerator="cpu", max_epochs=1, **quiet).fit(module, datamodule=Rollouts(method))
 
     loop = Stepwise(method.system, method.region, gamma, 0, method.settings)

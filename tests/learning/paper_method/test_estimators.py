@@ -35,9 +35,7 @@ def linear_policy_rollout(gain, std, start, paths):
         "action_scale": 1.0,
     }
     problem = LQ(dim=1, initial_state=start)
-    method = paper_module(
-        problem, GAMMA, dtype=torch.float64, batch_size=paths, initial_std=std, **settings
-    ).method
+    method = paper_module(problem, GAMMA, dtype=torch.float64, batch_size=paths, initial_std=std, **settings).method
     net, inputs = method.actor.net, method.actor.inputs
     with torch.no_grad():
         for weight in (*net.parameters(), inputs.offset):
@@ -50,9 +48,7 @@ def linear_policy_rollout(gain, std, start, paths):
 def td_errors(method, piece, critic):
     """Plain and corrected, `[L]` each."""
     whole = piece.whole
-    values, martingale = values_and_martingale(
-        method.system, critic, piece, method.plan.dt, torch.Generator()
-    )
+    values, martingale = values_and_martingale(method.system, critic, piece, method.plan.dt, torch.Generator())
     after = math.exp(-method.system.discount * method.plan.dt) * critic(None, whole.x[1], None)[:, 0]
     plain = (whole.rewards - GAMMA * whole.log_policy) * method.plan.dt + after - values
     return plain.detach().flatten(), (plain - martingale).detach().flatten()

@@ -39,9 +39,7 @@ def at_start(method):
 
 def test_learns_lq():
     settings = {"iterations": 160, "window": 2.0, "steps": 20, "k_critic": 2, "k_actor": 4, "polyak": 0.5}
-    policy, value = at_start(
-        train(paper_module(LQ(dim=1), 0.5, actor_lr=3e-3, critic_lr=3e-3, **settings)).method
-    )
+    policy, value = at_start(train(paper_module(LQ(dim=1), 0.5, actor_lr=3e-3, critic_lr=3e-3, **settings)).method)
     curvature = (1 - math.sqrt(1 + 4 * 0.05 * 0.5)) / (2 * 0.05)
     constant = 0.108 * curvature + 0.25 * math.log(math.pi * 0.5 / 5)
     # The step of 0.1 alone moves the value and the mean by 5%.
@@ -53,9 +51,7 @@ def test_learns_lq():
 
 def test_learns_a_finite_horizon_in_small_units():
     settings = {"iterations": 200, "steps": 10, "k_critic": 2, "k_actor": 5, "polyak": 0.5}
-    policy, value = at_start(
-        train(paper_module(Steering(1e-4), 0.0, actor_lr=3e-3, critic_lr=3e-3, **settings)).method
-    )
+    policy, value = at_start(train(paper_module(Steering(1e-4), 0.0, actor_lr=3e-3, critic_lr=3e-3, **settings)).method)
     assert policy.mean().item() == pytest.approx(-1e-4, rel=0.1)
     assert value == pytest.approx(-2e-8, rel=0.1)
 

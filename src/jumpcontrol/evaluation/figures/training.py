@@ -45,9 +45,7 @@ def _draw_history(axes: Axes, history: History, keys: list[str], heading: str) -
     drawn = []
     axes.set_prop_cycle(color=[*COLOURS, "#CC79A7"])
     for key in keys:
-        points = np.array([(row["iteration"], row[key]) for row in history if key in row], float).reshape(
-            -1, 2
-        )
+        points = np.array([(row["iteration"], row[key]) for row in history if key in row], float).reshape(-1, 2)
         points = points[np.isfinite(points[:, 1])]
         axes.plot(*points.T, marker="." if len(points) < 20 else "", linewidth=1.4, label=key)
         drawn.append(points[:, 1])

@@ -41,9 +41,7 @@ def trajectory_figure(
 
 
 @torch.no_grad()
-def density_figure(
-    system: System, actor: Actor, reference: Reference, learned: Trajectories, title: str
-) -> Figure:
+def density_figure(system: System, actor: Actor, reference: Reference, learned: Trajectories, title: str) -> Figure:
     """A scalar action's learned and true densities at T/4, T/2, 3T/4 and T, at the first path's states."""
     figure, all_axes = panels(1, 4, title)
     figure.set_figwidth(13)

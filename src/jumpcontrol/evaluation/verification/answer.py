@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from jumpcontrol.dynamics.generator import Resolution, build_stencil
-from jumpcontrol.dynamics.jumps import PoissonJumps
-from jumpcontrol.dynamics.marks import GRID_NODES
+from jumpcontrol.dynamics.jumps import CompoundPoisson, PoissonJumps
+from jumpcontrol.dynamics.marks import GRID_NODES, is_scalar
 from jumpcontrol.dynamics.randomness import normal
 from jumpcontrol.dynamics.region import Region
 from jumpcontrol.dynamics.system import System
@@ -15,6 +15,7 @@ from jumpcontrol.networks.base import Actor, Critic
 
 _EXACT_UP_TO = 128
 _SAMPLED_MARKS = 32
+_SAMPLED_VECTORS = 128
 
 
 @dataclass(frozen=True)
@@ -57,18 +58,15 @@ class Answer:
         stencil = build_stencil(system, t, x, u, self.region.length(x), self.path_resolution, generator)
         value, generated = stencil.apply(self.value(*stencil.points))
         reward = system.reward(t, x, u) + bonus
-        return (
-            torch.stack([reward + generated - system.discount * value, reward])
-            .unflatten(1, (-1, count))
-            .mean(1)
-        )
+        return torch.stack([reward + generated - system.discount * value, reward]).unflatten(1, (-1, count)).mean(1)
 
     @property
     def fine_resolution(self) -> Resolution:
-        jumps = self.system.jumps
-        marks = (
-            0 if jumps is None else len(jumps.marks) if isinstance(jumps, PoissonJumps) else _SAMPLED_MARKS
-        )
+        jumps, marks = self.system.jumps, 0
+        if isinstance(jumps, PoissonJumps):
+            marks = len(jumps.marks)
+        elif isinstance(jumps, CompoundPoisson):
+            marks = _SAMPLED_MARKS if is_scalar(jumps.law) else _SAMPLED_VECTORS
         return Resolution(min(self.system.noise_dim, _EXACT_UP_TO), min(marks, _EXACT_UP_TO))
 
     def deviations(self, t: Tensor, x: Tensor, joint: Tensor, own: Tensor, seed: int) -> Tensor:
@@ -80,9 +78,7 @@ class Answer:
         alone = torch.eye(agents, dtype=torch.bool)[:, None, :, None]
         u = torch.where(alone, own, joint.reshape(own.shape)).flatten(0, 1).flatten(1)
         t, x, generator = t.repeat(agents, 1), x.repeat(agents, 1), torch.Generator().manual_seed(seed)
-        stencil = build_stencil(
-            system, t, x, u, self.region.length(x), self.fine_resolution, generator, agents
-        )
+        stencil = build_stencil(system, t, x, u, self.region.length(x), self.fine_resolution, generator, agents)
 
         def side_by_side(rows: Tensor) -> Tensor:
             """`[S, n·N, c] -> [S·N, n·c]`."""

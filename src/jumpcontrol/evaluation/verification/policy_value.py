@@ -30,7 +30,7 @@ class PolicyValue:
     Attributes:
         critic, simulated, half_width: at the initial state; the interval includes the time step's bias.
         scale: the typical size of the value along paths.
-        error: how far the critic may be from the policy's value, at the initial state or around it.
+        error: how far the critic may be from the policy's value, at the initial state, around it or later on.
         residual: the root mean square of r, relative to how much the equation's terms vary.
         vanishes: whether the discounted value dies out along the paths.
     """
@@ -68,16 +68,15 @@ def estimate_value(answer: Answer, paths: Populations, generator: torch.Generato
         whole[needed] = torch.cat(part).reshape(-1, paths.weight.shape[-1], system.agents)
     weight, residual = paths.weight.reshape(shape), (first + second) / 2
     occupation = weight[:-1] * (paths.discounting[:-1] * paths.time)[..., None, None]
-    gap = (occupation * residual[:-1]).sum((0, 2))
     ends = weight[-1] * paths.discounting[-1][:, None, None]
     if system.horizon is None:
-        rest, vanishes = _beyond_the_end(
-            system.discount, ends, residual[-1], reward[-1], value[-1], paths.starts
-        )
+        rest, vanishes = _beyond_the_end(system.discount, ends, residual[-1], reward[-1], value[-1], paths.starts)
     else:
         final = system.terminal_reward(paths.x[-1].flatten(0, 1)).reshape(value[-1].shape)
         rest, vanishes = (ends * (final - value[-1])).sum(1), True
-    gap = gap + rest
+    # What is still to come of ∫ e^(−βt) r, from each block on.
+    ahead = (occupation * residual[:-1]).sum(2).flip(0).cumsum(0).flip(0) + rest
+    gap = ahead[0]
     scale = _typical_size(value[:-1], occupation, paths.starts)
     scale = torch.where(scale > 0, scale, gap.abs().mean(0))
     fine = gap[FINE].mean(0)
@@ -86,9 +85,24 @@ def estimate_value(answer: Answer, paths: Populations, generator: torch.Generato
     # Each start is judged against its own value, where that is the larger.
     around = gap[AROUND] * (scale / paths.starts[AROUND].abs().clamp_min(scale))
     error = torch.maximum(fine.abs() + half_width, around.square().mean(0).sqrt())
+    error = torch.maximum(error, scale * _later_error(ahead, (weight * value.abs()).sum(2)[:-1], scale, paths))
     terms = torch.stack([reward[:-1], value[:-1] / system.duration])
     relative = _relative_residual(first[:-1] * second[:-1], terms, occupation)
     return PolicyValue(paths.starts[0], paths.starts[0] + fine, half_width, scale, error, relative, vanishes)
+
+
+def _later_error(ahead: Tensor, size: Tensor, scale: Tensor, paths: Populations) -> Tensor:
+    """The critic's largest relative error where the paths from the initial state are, up to three discount times on.
+
+    Only the part that stands clear of its noise counts. It counts double, as it is a mean over the states, and
+    the largest values are the furthest off.
+    """
+    pooled = slice(FINE.start, COARSE.stop)
+    discounting = paths.discounting[:-1, pooled, None]
+    errors, worth = ahead[:, pooled] / discounting, size[:, pooled].mean(1).clamp_min(scale)
+    clear = errors.mean(1).abs() - 3 * errors.std(1) / errors.shape[1] ** 0.5
+    reached = (discounting[..., 0] > 0.05).all(1) & (paths.time[:, pooled] > 0).all(1)
+    return 2 * torch.where(reached[:, None], clear / worth, 0).amax(0)
 
 
 def _typical_size(value: Tensor, occupation: Tensor, starts: Tensor) -> Tensor:

@@ -45,6 +45,12 @@ class Populations:
     starts: Tensor
     escaped: float
 
+    @property
+    def step(self) -> float:
+        """A typical time step of the fine populations."""
+        lengths = self.time[:, FINE]
+        return float(lengths[lengths > 0].median()) / _BLOCK
+
     def thinned(self, size: int, generator: torch.Generator) -> "Populations":
         """At most `size` paths of each population, at random."""
         whole = self.weight.shape[-1]
@@ -102,9 +108,7 @@ def simulate_populations(answer: Answer, generator: torch.Generator) -> Populati
     times, states, weights, discounts = (torch.stack(part) for part in zip(*records, strict=True))
     shape = (*weights.shape, -1)
     time = torch.stack(lengths) if lengths else x.new_zeros(0, _POPULATIONS)
-    return Populations(
-        times.reshape(shape), states.reshape(shape), weights, discounts, time, starts, min(escaped, 1.0)
-    )
+    return Populations(times.reshape(shape), states.reshape(shape), weights, discounts, time, starts, min(escaped, 1.0))
 
 
 def _recording(decay: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
@@ -127,15 +131,11 @@ def _step_size(answer: Answer, t: Tensor, x: Tensor, generator: torch.Generator)
     (drift, variance), (nudged, _) = motion(x), motion(x + nudge * length)
     stiffness = ((nudged - drift) / length).norm(dim=1) / nudge.norm(dim=1)
     rate = (drift.abs() / length).amax(1) / 0.15 + (variance / length**2).amax(1) / 0.25**2 + stiffness / 0.15
-    least = (12 if answer.region.time_span == 0 else 24) / min(
-        system.duration, system.problem.period or math.inf
-    )
+    least = (12 if answer.region.time_span == 0 else 24) / min(system.duration, system.problem.period or math.inf)
     return 1 / rate.nan_to_num(0).clamp(least, max(least, 1e3 / answer.region.time_scale))
 
 
-def _resample(
-    x: Tensor, weight: Tensor, importance: Tensor, generator: torch.Generator
-) -> tuple[Tensor, Tensor]:
+def _resample(x: Tensor, weight: Tensor, importance: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     """Systematic resampling in proportion to weight × importance, in populations where that has grown uneven."""
     size, mass = weight.shape[1], (weight * importance).nan_to_num(1, 1e300)
     share = mass / mass.sum(1, keepdim=True)
@@ -147,9 +147,7 @@ def _resample(
     return x[(parent + size * torch.arange(len(weight))[:, None]).flatten()], weight
 
 
-def _truly_leaves(
-    answer: Answer, t: Tensor, x: Tensor, u: Tensor, step: Step, generator: torch.Generator
-) -> Tensor:
+def _truly_leaves(answer: Answer, t: Tensor, x: Tensor, u: Tensor, step: Step, generator: torch.Generator) -> Tensor:
     """`[B]`: escapes that a shorter step would not avoid, as the push outward does not fade at the bound."""
     system, low, high = answer.system, answer.region.low, answer.region.high
     inward = torch.where(x - low < high - x, 1.0, -1.0)

@@ -15,6 +15,7 @@ _CHECKS = {
         "the best response to the critic differs from the action by {:.1e} (relative, squared)",
         _LONGER,
     ),
+    "path_gap": (1e-3, "the action's error builds up to {:.1e} in the value along paths (relative, squared)", _LONGER),
     "policy_kl": (
         0.01,
         "the policy is at a KL divergence of {:.2g} from its best response",

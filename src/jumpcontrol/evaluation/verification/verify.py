@@ -1,10 +1,10 @@
 """Runs the checks and reaches a verdict."""
 
 import math
-from dataclasses import fields, replace
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from jumpcontrol.dynamics.randomness import stream
 from jumpcontrol.dynamics.region import Region
@@ -16,17 +16,15 @@ from jumpcontrol.evaluation.verification.improvement import estimate_improvement
 from jumpcontrol.evaluation.verification.policy_value import estimate_value
 from jumpcontrol.evaluation.verification.populations import Populations, simulate_populations
 from jumpcontrol.evaluation.verification.report import Verification, judge
+from jumpcontrol.evaluation.verification.sensitivity import path_gap
 from jumpcontrol.networks.base import Actor, Critic
 
 
 @torch.no_grad()
-def verify(
-    system: System, actor: Actor, critic: Critic, gamma: float, region: Region, seed: int
-) -> Verification:
+def verify(system: System, actor: Actor, critic: Critic, gamma: float, region: Region, seed: int) -> Verification:
     """Examine a policy and its critic on fresh paths. Every figure is an estimate."""
     system, actor, critic = in_double_precision(system, actor, critic)
-    tensors = {f.name: getattr(region, f.name) for f in fields(region)}
-    region = replace(region, **{k: v.cpu().double() for k, v in tensors.items() if isinstance(v, Tensor)})
+    region = Region(**tree_map_only(Tensor, lambda tensor: tensor.cpu().double(), vars(region)))
     answer, generator = Answer(system, actor, critic, gamma, region), stream(seed, "verification")
     paths = simulate_populations(answer, generator)
     if len(paths.time) == 0 or not bool(paths.x.isfinite().all() & paths.weight.isfinite().all()):
@@ -40,17 +38,17 @@ def verify(
         "residual": value.residual,
         "gain": better.gain / scale,
         "action_gap": better.action_error,
+        "path_gap": path_gap(answer, paths, better.relative_change, generator),
         "policy_kl": better.divergence,
     }
     flaw = "bounds" if paths.escaped > 0.01 else "growth" if not value.vanishes else ""
     if not flaw and not _critic_is_smooth(answer, paths):
         flaw = "kink"
-    return judge(
-        *(vector.tolist() for vector in (value.critic, value.simulated, value.half_width, better.gain)),
-        {name: float(measure.max()) for name, measure in measures.items()},
-        flaw,
-        system.action_dim,
-    )
+    critic_value, simulated, half_width, gain = torch.stack(
+        [value.critic, value.simulated, value.half_width, better.gain]
+    ).tolist()
+    worst = {name: float(measure.max()) for name, measure in measures.items()}
+    return judge(critic_value, simulated, half_width, gain, worst, flaw, system.action_dim)
 
 
 def _critic_is_smooth(answer: Answer, paths: Populations) -> bool:

@@ -54,9 +54,7 @@ def build_networks(
         ],
         "warped": warped,
     }
-    wants_flow = settings.model == "flow" or (
-        settings.model == "auto" and not has_gaussian_optimum(system, region)
-    )
+    wants_flow = settings.model == "flow" or (settings.model == "auto" and not has_gaussian_optimum(system, region))
     bounded = bool((problem.action_low.isfinite() | problem.action_high.isfinite()).any())
     bins = settings.bins if gamma > 0 and wants_flow else 0
     actor = ScaledActor(**shared, bounded=bounded, stochastic=gamma > 0, bins=bins).to(region.centre)  # type: ignore[arg-type]
@@ -100,9 +98,7 @@ def _cost_of_action(system: System, region: Region) -> Tensor:
     count, step = len(region.action_scale), torch.diag(region.action_scale) / 4
     t, x = step.new_zeros(count, 1), region.centre.expand(count, -1)
     owner = torch.arange(count, device=step.device)[:, None] // system.action_dim
-    less, same, more = (
-        system.reward(t, x, region.action_centre + k * step).gather(1, owner) for k in (-1, 0, 1)
-    )
+    less, same, more = (system.reward(t, x, region.action_centre + k * step).gather(1, owner) for k in (-1, 0, 1))
     return 16 * (same - (less + more) / 2)[:, 0]
 
 

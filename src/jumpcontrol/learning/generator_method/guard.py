@@ -20,9 +20,7 @@ _SUSPICIOUS_REVIEWS = 3
 class Guard:
     """`kept` holds the state at the start and at the last two reviews."""
 
-    def __init__(
-        self, actor: ScaledActor, critic: FeatureCritic, particles: Particles, schedule: Schedule
-    ) -> None:
+    def __init__(self, actor: ScaledActor, critic: FeatureCritic, particles: Particles, schedule: Schedule) -> None:
         self.actor, self.critic, self.particles = actor, critic, particles
         self.kept = [self._state(schedule)] * 3
         self.suspicion = 0

@@ -57,14 +57,10 @@ class LeastSquares:
         inverse = torch.where(size > 1e-12 * size.amax(1, keepdim=True), 1 / size, 0.0)
         least = 200 * torch.finfo(gram.dtype).eps
         ridge = (least + rate * variance.clamp_max(0.01) / _HIDDEN_SHARE**2)[:, None, None]
-        ridge = torch.where(
-            self.flexible[:, None], ridge + max(shrinkage, _LEAST_SHRINKAGE), _PLAIN_SHARE * ridge
-        )
+        ridge = torch.where(self.flexible[:, None], ridge + max(shrinkage, _LEAST_SHRINKAGE), _PLAIN_SHARE * ridge)
         matrix = self.gram * inverse * inverse.mT + torch.diag_embed(ridge[..., 0] + least)
-        factor = torch.linalg.cholesky_ex(matrix).L
-        return weights - rate * inverse * torch.cholesky_solve(
-            gradient * inverse + ridge * size * weights, factor
-        )
+        direction = torch.linalg.solve_ex(matrix, gradient * inverse + ridge * size * weights).result
+        return weights - rate * inverse * direction
 
     def forget(self) -> None:
         self.gram, self.pending = None, []

@@ -72,9 +72,7 @@ class Losses:
             if self.sampling.mirrored:
                 noise[2::2] = -noise[1::2]
             by_score = self.sampling.by_score
-            actions, log_prob = (
-                policy.draw(noise) if by_score else policy.transform(noise, path_gradient=True)
-            )
+            actions, log_prob = policy.draw(noise) if by_score else policy.transform(noise, path_gradient=True)
             centre, sampled, bonus = (
                 actions[0],
                 actions[1:].flatten(0, 1),
@@ -113,17 +111,12 @@ class Losses:
         """Weighted rows Ψ = ∂r/∂weights, their residuals, and those of the same states' other replicas."""
         weights = batch.stencil.weights
         weights = torch.cat([-weights.sum(0, keepdim=True) - batch.discount, weights])
-        rows = (
-            torch.cat([_weighted_sum(block, weights) for block in batch.features], -1)
-            * batch.weight.T[..., None]
-        )
+        rows = torch.cat([_weighted_sum(block, weights) for block in batch.features], -1) * batch.weight.T[..., None]
         residuals = (batch.given + batch.bonus) * batch.weight + self.critic.combine([rows])
         partners = self._partners(residuals)
         if batch.terminal is not None:
             misses = self._terminal_misses(batch)
-            rows = torch.cat(
-                [rows, -torch.cat(batch.terminal[1], -1) * self._terminal_weight(batch).T[..., None]], 1
-            )
+            rows = torch.cat([rows, -torch.cat(batch.terminal[1], -1) * self._terminal_weight(batch).T[..., None]], 1)
             residuals, partners = torch.cat([residuals, misses]), torch.cat([partners, misses])
         return rows, residuals.T, partners.T
 
@@ -204,9 +197,7 @@ class Losses:
         if self.critic.coordinates.warped:
             # On a log scale all terms can shrink together without limit, and such states matter no less.
             one_sign = (reward.amin(0) * reward.amax(0) >= 0) & (value.amin(0) * value.amax(0) >= 0)
-            floor = floor * torch.where(
-                one_sign, (level / level.median(0).values).nan_to_num(1).clamp_max(1), 1
-            )
+            floor = floor * torch.where(one_sign, (level / level.median(0).values).nan_to_num(1).clamp_max(1), 1)
         size = size + floor + self.gamma + 0.02 * level
         return torch.where(size > 0, size, 1.0)
 

@@ -203,14 +203,10 @@ class GeneratorMethod(Method):
         states = self.particles.draw(self.losses.sampling.states)
 
         def noise(refined: list[str]) -> float:
-            return float(
-                self.team.average(self._losses(refined).stencil_noise(*states, self.schedule.extra_discount))
-            )
+            return float(self.team.average(self._losses(refined).stencil_noise(*states, self.schedule.extra_discount)))
 
         if (now := noise(self.refined)) > _TOO_NOISY:
-            helpful = [
-                part for part in PARTS if part not in self.refined and noise([*self.refined, part]) < now / 2
-            ]
+            helpful = [part for part in PARTS if part not in self.refined and noise([*self.refined, part]) < now / 2]
             self.refined = self.refined + helpful
             self.losses = self._losses(self.refined)
 

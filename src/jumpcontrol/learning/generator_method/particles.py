@@ -14,6 +14,7 @@ from jumpcontrol.dynamics.speeds import speeds
 from jumpcontrol.dynamics.system import System
 from jumpcontrol.learning.generator_method.architecture import last_time
 from jumpcontrol.networks.actor import ScaledActor
+from jumpcontrol.networks.inputs import Coordinates
 
 # Four kinds of path. The short-lived keep the start region covered; the third samples the discounted
 # occupation measure and the fourth its tails. Each restarts after this many steps or discount times.
@@ -82,7 +83,19 @@ class Particles:
             alive &= t[:, 0] < self._last_time
         ended = (~alive).nonzero()[:, 0]
         t[ended], x[ended] = self._starts(len(ended))
+        if actor.coordinates.warped:
+            scattered = ended[ended % 4 == 1]
+            x[scattered] = self._scatter(x[scattered], actor.coordinates)
         self.t, self.x = t, x
+
+    def _scatter(self, x: Tensor, coordinates: Coordinates) -> Tensor:
+        """Spread starts as widely as the paths are, in each positive coordinate.
+
+        Typical paths of a compounding state fall, while its value comes from the few that rise.
+        """
+        compounding = (coordinates.low == self.region.low) & coordinates.low.isfinite() & coordinates.high.isinf()
+        factor = torch.exp(coordinates.scale[0] * normal(tuple(x.shape), self.generator, x).clamp(-2.5, 2.5))
+        return torch.where(compounding, self.region.low + (x - self.region.low) * factor, x)
 
     def _starts(self, count: int) -> tuple[Tensor, Tensor]:
         share = uniform((count, 1), self.generator, self.region.centre)

@@ -9,6 +9,8 @@ from jumpcontrol.networks.actor import ScaledActor
 # The root mean square change of the location in one step, in units of the actor's gain.
 _FIRST_STRIDE = 0.03
 _STRIDES = (0.002, 0.2)
+# This far into a squash the action is at its bound, and going on would only make the way back longer.
+_SATURATED = 5.0
 
 
 class PlainSteps:
@@ -40,7 +42,10 @@ class PlainSteps:
         heading = self.heading[:, plain]
         self.stride = (self.stride * torch.where(inner(direction, heading) > 0.2, 1.2, 0.7)).clamp(*_STRIDES)
         self.heading[:, plain] = heading.lerp(direction, 0.5)
-        self.actor.location.weight.sub_(speed * self.stride * self.heading)
+        actor, mean = self.actor, (features * weight).sum(1, keepdim=True)
+        location, move = mean @ actor.location.weight[:, plain] * actor.gain, -mean @ self.heading[:, plain]
+        saturating = actor.low.isfinite() & actor.high.isfinite() & (location * move.sign() > _SATURATED)
+        actor.location.weight.sub_(speed * self.stride * self.heading * ~saturating)
 
     def forget(self) -> None:
         self.heading.zero_()

@@ -85,9 +85,7 @@ def rescale_actions(actor: ScaledActor, system: System, t: Tensor, x: Tensor, te
 
 
 @torch.no_grad()
-def admit_guides(
-    critic: FeatureCritic, system: System, region: Region, t: Tensor, x: Tensor, team: Team
-) -> None:
+def admit_guides(critic: FeatureCritic, system: System, region: Region, t: Tensor, x: Tensor, team: Team) -> None:
     """Switch off any guide with a kink near the states.
 
     The generator is blind to a kink, so a critic with one could fit every state and still be wrong.
@@ -104,15 +102,11 @@ def admit_guides(
                 _fit_critic(critic, system, t, x, value, team)
 
 
-def _fit_critic(
-    critic: FeatureCritic, system: System, t: Tensor, x: Tensor, value: Tensor, team: Team
-) -> None:
+def _fit_critic(critic: FeatureCritic, system: System, t: Tensor, x: Tensor, value: Tensor, team: Team) -> None:
     size = value.abs() + 0.01 * value.abs().median(0).values
     weight = torch.where(size > 0, 1 / size, 1.0).T[..., None]
     features = torch.cat(critic.features(t, x, system), -1)
-    critic.weights.copy_(
-        _regression(features * weight, (value - critic.anchor(x, system)).T[..., None] * weight, team)
-    )
+    critic.weights.copy_(_regression(features * weight, (value - critic.anchor(x, system)).T[..., None] * weight, team))
 
 
 def _regression(inputs: Tensor, outputs: Tensor, team: Team) -> Tensor:

@@ -32,9 +32,7 @@ def record_answer(
 
 
 @torch.no_grad()
-def change_since(
-    record: dict[str, Tensor], actor: ScaledActor, critic: FeatureCritic, system: System
-) -> Tensor:
+def change_since(record: dict[str, Tensor], actor: ScaledActor, critic: FeatureCritic, system: System) -> Tensor:
     """The largest of the weighted squared changes in value, mean action and distribution."""
     t, x = record["t"], record["x"]
     policy = actor(t, x, system)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from jumpcontrol.dynamics.generator import Resolution
 from jumpcontrol.dynamics.jumps import CompoundPoisson, PoissonJumps
-from jumpcontrol.dynamics.marks import GRID_NODES
+from jumpcontrol.dynamics.marks import GRID_NODES, is_scalar
 from jumpcontrol.dynamics.system import System
 from jumpcontrol.networks.actor import ScaledActor
 from jumpcontrol.networks.critic import FeatureCritic
@@ -35,7 +35,7 @@ def plan_sampling(
     jumps, marks, on_grid = system.jumps, 2 * sampled, False
     if isinstance(jumps, PoissonJumps):
         marks = len(jumps.marks) if len(jumps.marks) <= summed + 1 else sampled
-    elif isinstance(jumps, CompoundPoisson) and (jumps.law.batch_shape + jumps.law.event_shape).numel() == 1:
+    elif isinstance(jumps, CompoundPoisson) and is_scalar(jumps.law):
         on_grid = "jumps" in refined or system.agents <= 4
         marks = GRID_NODES if on_grid else 2
     resolution = Resolution(directions, marks)
@@ -48,6 +48,4 @@ def plan_sampling(
     quiet = exact or (on_grid and directions == system.noise_dim)
     by_score = actor.flow is not None and quiet and system.agents == 1 and system.action_dim <= 2
     usual = 256 if replicas == 1 and directions <= 8 else 128 if system.agents * replicas <= 24 else 64
-    return Sampling(
-        states or max(usual, critic.weights.shape[1] * 2 // 3), replicas, resolution, mirrored, by_score
-    )
+    return Sampling(states or max(usual, critic.weights.shape[1] * 2 // 3), replicas, resolution, mirrored, by_score)

@@ -45,9 +45,7 @@ class Soap(torch.optim.Optimizer):
         size = state["square"].lerp_(rotated.square(), 1 - _MEMORY).sqrt()
         # The floor keeps rounding errors from being amplified; the clamp covers a basis that just turned.
         floor = 1e-7 * size.amax((1, 2), keepdim=True) + torch.finfo(size.dtype).tiny
-        step = (
-            (mean / (size + floor)).mul_((1 - _MEMORY**count) ** 0.5 / (1 - _MOMENTUM**count)).clamp_(-1, 1)
-        )
+        step = (mean / (size + floor)).mul_((1 - _MEMORY**count) ** 0.5 / (1 - _MOMENTUM**count)).clamp_(-1, 1)
         step = step if left is None else left @ step
         weight.sub_(step if right is None else step @ right.mT, alpha=lr * min(1, count / 10))
 
@@ -60,12 +58,8 @@ def _track(state: dict[str, Any], side: str, matrix: Tensor) -> None:
         state[side].baddbmm_(matrix, matrix.mT, beta=_MEMORY, alpha=1 - _MEMORY)
     if state["count"] not in (1, 4, 10) and state["count"] % _REFRESH:
         return
-    covariance = state[side] / state[side].abs().amax((1, 2), keepdim=True).clamp_min(
-        torch.finfo(matrix.dtype).tiny
-    )
-    basis = torch.linalg.eigh(
-        covariance + 1e-12 * torch.eye(matrix.shape[1]).to(matrix)
-    ).eigenvectors.contiguous()
+    covariance = state[side] / state[side].abs().amax((1, 2), keepdim=True).clamp_min(torch.finfo(matrix.dtype).tiny)
+    basis = torch.linalg.eigh(covariance + 1e-12 * torch.eye(matrix.shape[1]).to(matrix)).eigenvectors.contiguous()
     if (old := state.get(f"{side}_basis")) is not None:
         overlap = (basis.mT @ old).square()
         state["square"] = overlap @ state["square"] if side == "left" else state["square"] @ overlap.mT

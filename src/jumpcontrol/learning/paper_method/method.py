@@ -51,9 +51,7 @@ class PaperMethod(Method):
         self.actor_optimizer = build_optimizer(settings.optimizer, self.actor.net, self.actor.flow)
         self._acting = Tape(self.actor.net, self.k_actor, self.plan.paths)
         slots = max(min(self.k_critic, self.k_actor), 2)
-        self._online, self._lagging = (
-            Tape(net.net, slots, self.plan.paths) for net in (self.critic, self.target)
-        )
+        self._online, self._lagging = (Tape(net.net, slots, self.plan.paths) for net in (self.critic, self.target))
         self._generator = stream(seed, "paper training", team.rank)
         self._decay = math.exp(-system.discount * self.plan.dt)
         # Rewards and values are kept in units of the critic's scale, so Adam's ε is negligible in any units.
@@ -80,9 +78,7 @@ class PaperMethod(Method):
         noises = draw_steps(system, count, plan.paths, plan.dt, self._generator)
         for tape in (self._acting, self._online, self._lagging):
             tape.look_up_weights()
-        self._rollout = roll_out(
-            system, self.actor, self._acting, self._x, self._step, plan.dt, draws, noises
-        )
+        self._rollout = roll_out(system, self.actor, self._acting, self._x, self._step, plan.dt, draws, noises)
         return Piece(self._rollout, 0, count)
 
     def accumulate(self, piece: Piece, critic_due: bool) -> None:
@@ -91,9 +87,7 @@ class PaperMethod(Method):
         start, stop, settings = piece.start, piece.stop, self.settings
         inputs, rewards = piece.whole.inputs[start:stop], self._rewards[start:stop]
         if "corrected" in (settings.td_error, settings.advantage):
-            graph, martingale = values_and_martingale(
-                self.system, self.critic, piece, self.plan.dt, self._generator
-            )
+            graph, martingale = values_and_martingale(self.system, self.critic, piece, self.plan.dt, self._generator)
             values = graph.detach() / self._scale
             graph = (graph + martingale if settings.td_error == "corrected" else graph) / self._scale
             predictions = graph.detach()
@@ -196,9 +190,7 @@ class PaperMethod(Method):
         total = sum(self._totals.values())
         if self._step + len(rollout.steps) == self.plan.steps:
             # Weights spoiled by a window's last update would go unseen if the run ended there.
-            total += sum(
-                float(w.detach().sum()) for net in (self.actor, self.critic) for w in net.parameters()
-            )
+            total += sum(float(w.detach().sum()) for net in (self.actor, self.critic) for w in net.parameters())
         # All ranks must stop together, or the others would wait for ever.
         if not bool(self.team.average(self._x.new_tensor(0 * total)).isfinite()):
             cause = likely_cause(rollout, self.plan.dt)

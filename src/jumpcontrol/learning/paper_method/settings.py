@@ -45,9 +45,7 @@ class PaperSettings:
             self._require(key, getattr(self, key) in choices, f"one of {', '.join(choices)}")
         for key, limit in _LIMITS.items():
             value = getattr(self, key)
-            self._require(
-                key, type(value) is int and 1 <= value <= limit, f"a whole number from 1 to {limit}"
-            )
+            self._require(key, type(value) is int and 1 <= value <= limit, f"a whole number from 1 to {limit}")
         for key in _POSITIVE:
             value = getattr(self, key)
             self._require(key, _is_number(value) and value > 0, "a positive number")
