@@ -60,7 +60,7 @@ class GeneratorMethod(Method):
         self.generator = stream(seed, "training", team.rank)
         self.refined: list[str] = []
         self.losses = self._losses(self.refined)
-        self.particles = Particles(system, region, max(512, 2 * self.losses.sampling.states), self.generator)
+        self.particles = Particles(system, region, self.losses.sampling.paths, self.generator)
         self.fit = LeastSquares(self.critic.flexible())
         self.schedule = Schedule(settings.iterations, settings.max_iterations, 3 / region.time_scale)
         self.guard = Guard(self.actor, self.critic, self.particles, self.schedule)

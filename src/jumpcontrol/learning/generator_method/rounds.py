@@ -10,8 +10,8 @@ from jumpcontrol.networks.critic import FeatureCritic
 
 _STATES = 256
 # A value is easier to get right than an action, and a divergence harder.
-_VALUE_WEIGHT = 10.0
-_DIVERGENCE_WEIGHT = 0.25
+_VALUE_WEIGHT = 30.0
+_DIVERGENCE_WEIGHT = 0.5
 
 
 @torch.no_grad()

@@ -17,6 +17,7 @@ class Sampling:
     """A batch has `states` states. Each is evaluated `replicas` times with independent actions and stencils."""
 
     states: int
+    paths: int  # how many the states are drawn from
     replicas: int
     resolution: Resolution
     mirrored: bool  # whether the replicas are two pairs with opposite action noise
@@ -48,4 +49,7 @@ def plan_sampling(
     quiet = exact or (on_grid and directions == system.noise_dim)
     by_score = actor.flow is not None and quiet and system.agents == 1 and system.action_dim <= 2
     usual = 256 if replicas == 1 and directions <= 8 else 128 if system.agents * replicas <= 24 else 64
-    return Sampling(states or max(usual, critic.weights.shape[1] * 2 // 3), replicas, resolution, mirrored, by_score)
+    states = states or max(usual, critic.weights.shape[1] * 2 // 3)
+    return Sampling(
+        states, max(2 * states, min(512, 4 * usual), 2 * critic.plain), replicas, resolution, mirrored, by_score
+    )

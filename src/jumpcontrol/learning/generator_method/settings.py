@@ -34,7 +34,7 @@ class GeneratorSettings:
 
     iterations: int | None = None
     max_iterations: int = 6500
-    tolerance: float = 1e-4
+    tolerance: float = 3e-4
     model: str = "auto"
     optimizer: str = "auto"
     actor_lr: float | None = None
