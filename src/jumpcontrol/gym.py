@@ -1,4 +1,4 @@
-"""Any problem as a Gymnasium environment. Needs the extra: `pip install "jumpcontrol[gym]"`."""
+"""Any problem as a Gymnasium environment. Needs the `gym` extra."""
 
 import math
 from typing import Any
@@ -17,7 +17,7 @@ from jumpcontrol.errors import InputError
 try:
     import gymnasium
 except ImportError as error:
-    raise ImportError('jumpcontrol.gym needs Gymnasium: pip install "jumpcontrol[gym]"') from error
+    raise ImportError("jumpcontrol.gym needs Gymnasium: pip install gymnasium") from error
 
 __all__ = ["ProblemEnv"]
 
