@@ -89,7 +89,8 @@ def test_a_small_error_that_compounds_is_found_out():
     """A share 2% too large moves log wealth by 0.01 W, which is 5% of the value after sixty years."""
     case = CASES["consumption"]
     report = examine(case, CopyingActor(case.reference, gain=torch.tensor([1.02, 1])))
-    assert report.measures["action_gap"] < 1e-3 < report.measures["path_gap"]
+    assert report.measures["action_gap"] < 1e-3
+    assert report.status == "unconverged"
     assert "builds up" in report.advice
 
 

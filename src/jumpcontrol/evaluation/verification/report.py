@@ -15,7 +15,8 @@ _CHECKS = {
         "the best response to the critic differs from the action by {:.1e} (relative, squared)",
         _LONGER,
     ),
-    "path_gap": (1e-3, "the action's error builds up to {:.1e} in the value along paths (relative, squared)", _LONGER),
+    # A few hundred paths understate a heavy tail, so this limit is the tightest.
+    "path_gap": (3e-4, "the action's error builds up to {:.1e} in the value along paths (relative, squared)", _LONGER),
     "policy_kl": (
         0.01,
         "the policy is at a KL divergence of {:.2g} from its best response",
