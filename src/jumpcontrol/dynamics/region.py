@@ -1,6 +1,7 @@
 """Where an answer is meant to hold: the start states and times that training and verification draw."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -27,6 +28,15 @@ class Region:
     action_scale: Tensor
     time_span: float
     time_scale: float
+
+    def to(self, device: torch.device | str, dtype: torch.dtype) -> Self:
+        """A copy that shares no tensor with this one."""
+        tensors: dict[str, Any] = {
+            name: value.detach().to(device, dtype, copy=True)
+            for name, value in vars(self).items()
+            if isinstance(value, Tensor)
+        }
+        return replace(self, **tensors)
 
     def sample(self, count: int, generator: torch.Generator, widen: float = 1.0) -> Tensor:
         """`[count, d]`. Normal in an unbounded coordinate, lognormal or logit-normal in a bounded one."""

@@ -1,7 +1,6 @@
 """Training, from the start or from a checkpoint, on one device or several."""
 
 import copy
-import dataclasses
 import sys
 import time
 from collections.abc import Callable
@@ -87,8 +86,7 @@ def train(
 
 def method_on(device: torch.device, config: RunConfig, problem: Problem, region: Region, team: Team) -> Method:
     dtype = dtype_of(config)
-    tensors = {name: value.to(device, dtype) for name, value in vars(region).items() if isinstance(value, Tensor)}
-    return build_method(config, System(problem, dtype, device), dataclasses.replace(region, **tensors), team)  # type: ignore[arg-type]
+    return build_method(config, System(problem, dtype, device), region.to(device, dtype), team)
 
 
 def _follow(config: RunConfig, fit: Callable[[Team, Outlets], Trained], saves: bool, team: Team) -> None:

@@ -1,6 +1,5 @@
 """Gathering what a finished training run leaves into a solution's contents."""
 
-import dataclasses
 from typing import Any, cast
 
 import torch
@@ -36,8 +35,7 @@ def assemble(
     # Rebuilt as `load` would, so that a solution answers the same before and after saving.
     actor = cast(Actor, build_network(describe_network(actor)))
     critic = cast(Critic, build_network(describe_network(critic)))
-    tensors: dict[str, Any] = {k: _own(v) for k, v in vars(region).items() if isinstance(v, Tensor)}
-    region = dataclasses.replace(region, **tensors)
+    region = region.to("cpu", torch.float64)
     probes = _probes(system, actor, region)
     timeless = _is_timeless(system, actor, critic, region, probes["t"], probes["x"])
     built_in = describe(problem)

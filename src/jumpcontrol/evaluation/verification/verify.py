@@ -3,8 +3,6 @@
 import math
 
 import torch
-from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
 from jumpcontrol.dynamics.randomness import stream
 from jumpcontrol.dynamics.region import Region
@@ -24,7 +22,7 @@ from jumpcontrol.networks.base import Actor, Critic
 def verify(system: System, actor: Actor, critic: Critic, gamma: float, region: Region, seed: int) -> Verification:
     """Examine a policy and its critic on fresh paths. Every figure is an estimate."""
     system, actor, critic = in_double_precision(system, actor, critic)
-    region = Region(**tree_map_only(Tensor, lambda tensor: tensor.cpu().double(), vars(region)))
+    region = region.to("cpu", torch.float64)
     answer, generator = Answer(system, actor, critic, gamma, region), stream(seed, "verification")
     paths = simulate_populations(answer, generator)
     if len(paths.time) == 0 or not bool(paths.x.isfinite().all() & paths.weight.isfinite().all()):
