@@ -13,9 +13,9 @@ import torch
 
 from benchmarks.suites import SUITES, Trial
 from jumpcontrol import DivergedError, Solution, solve
-from jumpcontrol.dynamics.system import System
-from jumpcontrol.evaluation.errors import measure_errors
-from jumpcontrol.runs.tables import Cell, Table
+from jumpcontrol.experiment.tables import Cell, Table
+from jumpcontrol.model.system import System
+from jumpcontrol.reporting.errors import measure_errors
 
 # A run that is further off than this, in value or in mean action, must not be called converged.
 WRONG = 1e-2

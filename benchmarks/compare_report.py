@@ -7,7 +7,7 @@ from benchmarks.peers import PEERS
 from benchmarks.race import first_reached
 from benchmarks.scaling import PAPER_STEPS
 from benchmarks.snapshots import EVALUATION_STEPS
-from jumpcontrol.runs.tables import Table
+from jumpcontrol.experiment.tables import Table
 
 # The best of the runs that the paper's authors published.
 _PUBLISHED_KL = 4e-3

@@ -12,12 +12,12 @@ import torch
 
 from benchmarks.watched import LQ, planned, stepwise_for, train_watched
 from jumpcontrol import solve
-from jumpcontrol.dynamics.survey import survey
-from jumpcontrol.dynamics.system import System
-from jumpcontrol.learning.generator_method.method import GeneratorMethod
-from jumpcontrol.learning.method import Team
-from jumpcontrol.learning.module import ActorCritic
-from jumpcontrol.runs.training import dtype_of, method_on
+from jumpcontrol.experiment.training import dtype_of, method_on
+from jumpcontrol.model.system import System
+from jumpcontrol.numerics.survey import survey
+from jumpcontrol.solvers.generator.method import GeneratorMethod
+from jumpcontrol.solvers.training.method import Team
+from jumpcontrol.solvers.training.module import ActorCritic
 
 
 def step_times(steps, repeats):

@@ -4,16 +4,16 @@ import heapq
 import time
 from collections.abc import Sequence
 
-from jumpcontrol.dynamics.survey import survey
-from jumpcontrol.dynamics.system import System
-from jumpcontrol.learning.data import Rollouts
-from jumpcontrol.learning.method import Team
-from jumpcontrol.learning.module import ActorCritic
-from jumpcontrol.runs.devices import devices_for
-from jumpcontrol.runs.folder import RunFolder
-from jumpcontrol.runs.isolation import isolated
-from jumpcontrol.runs.resuming import problem_of
-from jumpcontrol.runs.training import dtype_of, method_on
+from jumpcontrol.experiment.devices import devices_for
+from jumpcontrol.experiment.folder import RunFolder
+from jumpcontrol.experiment.isolation import isolated
+from jumpcontrol.experiment.resuming import problem_of
+from jumpcontrol.experiment.training import dtype_of, method_on
+from jumpcontrol.model.system import System
+from jumpcontrol.numerics.survey import survey
+from jumpcontrol.solvers.training.data import Rollouts
+from jumpcontrol.solvers.training.method import Team
+from jumpcontrol.solvers.training.module import ActorCritic
 from jumpcontrol.storage.files import read_file
 
 _SECONDS_MEASURED = 1.0

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from jumpcontrol.runs.folder import FINISHED
-from jumpcontrol.runs.tables import Cell, Table
+from jumpcontrol.experiment.folder import FINISHED
+from jumpcontrol.experiment.tables import Cell, Table
 
 # Guo, Hu, Yang and Zhu (arXiv:2604.05398). Table 2: dimension → control and value error.
 TABLE2 = {1: (0.1441, 0.0034), 5: (0.3992, 0.0036), 20: (1.9205, 0.0046), 50: (4.9366, 0.0038)}

@@ -14,8 +14,8 @@ from torch import Tensor
 from benchmarks.outside_problems import Case
 from jumpcontrol import CompoundPoisson, Game, Problem
 from jumpcontrol.problems.linear_quadratic import LinearQuadratic
-from jumpcontrol.references.catalog import reference_for
-from jumpcontrol.references.reference import Reference
+from jumpcontrol.problems.references.catalog import reference_for
+from jumpcontrol.problems.references.reference import Reference
 
 POSITIVE = (0.0, math.inf)
 

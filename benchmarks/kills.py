@@ -19,12 +19,12 @@ from pathlib import Path
 
 import torch
 
-from jumpcontrol.runs.folder import RunFolder
+from jumpcontrol.experiment.folder import RunFolder
 from jumpcontrol.storage.files import read_file
 
 _ITERATIONS = {"generator": 600, "paper": 20}
 _SIGNALS = (signal.SIGKILL, signal.SIGKILL, signal.SIGTERM, signal.SIGINT)
-_PROGRAM = "import jumpcontrol.runs.run, jumpcontrol.cli as c; print(flush=True); exit(c.main())"
+_PROGRAM = "import jumpcontrol.experiment.run, jumpcontrol.cli as c; print(flush=True); exit(c.main())"
 _TIMINGS = ("train_seconds",)
 
 

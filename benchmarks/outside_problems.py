@@ -16,8 +16,8 @@ from examples.cross_term import CrossTerm
 from examples.fishery import Fishery
 from examples.two_modes import TwoModes, log_mixture
 from jumpcontrol import Problem
-from jumpcontrol.references.policies import Gibbs
-from jumpcontrol.references.reference import Reference
+from jumpcontrol.problems.references.policies import Gibbs
+from jumpcontrol.problems.references.reference import Reference
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from benchmarks.snapshots import Snapshots
-from jumpcontrol.dynamics.randomness import stream
 from jumpcontrol.gym import ProblemEnv
+from jumpcontrol.model.randomness import stream
 from jumpcontrol.networks.base import Actor
 from jumpcontrol.networks.policy import Affine, Policy
 from jumpcontrol.problems.catalog import conventions

@@ -11,8 +11,8 @@ import time
 import torch
 
 from jumpcontrol.problems.merton import EntropyMerton
-from jumpcontrol.references.catalog import reference_for
-from jumpcontrol.references.merton_pinn import CACHE_VARIABLE
+from jumpcontrol.problems.references.catalog import reference_for
+from jumpcontrol.problems.references.merton_pinn import CACHE_VARIABLE
 
 GAMMA = 0.05
 TOLERANCE = 0.01

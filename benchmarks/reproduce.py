@@ -18,12 +18,12 @@ from tqdm import tqdm
 
 from benchmarks import experiments
 from jumpcontrol.errors import InputError
-from jumpcontrol.runs.console import plain_warnings, report
-from jumpcontrol.runs.folder import FINISHED, RunFolder, shown
-from jumpcontrol.runs.launch import launch
-from jumpcontrol.runs.overrides import is_for_hydra, normalise
-from jumpcontrol.runs.planning import plan
-from jumpcontrol.runs.signals import Stopped, handled_by, stop_now
+from jumpcontrol.experiment.console import plain_warnings, report
+from jumpcontrol.experiment.folder import FINISHED, RunFolder, shown
+from jumpcontrol.experiment.launch import launch
+from jumpcontrol.experiment.overrides import is_for_hydra, normalise
+from jumpcontrol.experiment.planning import plan
+from jumpcontrol.experiment.signals import Stopped, handled_by, stop_now
 
 _PARTS = {"table2": ("dims", "seeds"), "table3": ("steps", "agents", "seeds"), "figures": ("seeds",)}
 # Part of the metric's definition, and easily misread.

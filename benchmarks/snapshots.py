@@ -4,11 +4,11 @@ import time
 
 import torch
 
-from jumpcontrol.dynamics.system import System
-from jumpcontrol.evaluation.errors import measure_errors
+from jumpcontrol.model.system import System
 from jumpcontrol.networks.base import Critic
 from jumpcontrol.problems.catalog import conventions
-from jumpcontrol.references.catalog import reference_for
+from jumpcontrol.problems.references.catalog import reference_for
+from jumpcontrol.reporting.errors import measure_errors
 
 # The errors' integrals use 51 times, so paths need not be as fine as the paper's.
 EVALUATION_STEPS = 200

@@ -9,10 +9,10 @@ import math
 
 import torch
 
-from jumpcontrol.dynamics.randomness import normal, stream
-from jumpcontrol.dynamics.simulator import confine, draw_noise, euler_step
-from jumpcontrol.learning.paper_method.networks import build_networks
-from jumpcontrol.learning.paper_method.plan import WARM_UP_UPDATES, make_plan, temperature
+from jumpcontrol.model.randomness import normal, stream
+from jumpcontrol.numerics.simulator import confine, draw_noise, euler_step
+from jumpcontrol.solvers.paper.networks import build_networks
+from jumpcontrol.solvers.paper.plan import WARM_UP_UPDATES, make_plan, temperature
 
 
 class Stepwise:

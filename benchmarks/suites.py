@@ -8,7 +8,7 @@ from benchmarks import invented_problems, outside_problems
 from benchmarks.outside_problems import Case
 from benchmarks.units import restated
 from jumpcontrol.problems.catalog import BUILT_IN, conventions
-from jumpcontrol.references.catalog import reference_for
+from jumpcontrol.problems.references.catalog import reference_for
 
 
 @dataclass(frozen=True)

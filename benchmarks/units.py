@@ -7,8 +7,8 @@ from torch import Tensor
 
 from benchmarks.outside_problems import Case
 from jumpcontrol import Problem
-from jumpcontrol.references.policies import Control, Gaussian
-from jumpcontrol.references.reference import Reference
+from jumpcontrol.problems.references.policies import Control, Gaussian
+from jumpcontrol.problems.references.reference import Reference
 
 
 class Restated(Problem):

@@ -4,13 +4,13 @@ import torch
 from lightning.pytorch.callbacks import LambdaCallback
 
 from benchmarks.stepwise import Stepwise
-from jumpcontrol.dynamics.survey import survey
-from jumpcontrol.dynamics.system import System
-from jumpcontrol.learning.paper_method.settings import PaperSettings
-from jumpcontrol.runs.isolation import isolated
-from jumpcontrol.runs.overrides import normalise
-from jumpcontrol.runs.planning import plan
-from jumpcontrol.runs.training import Outlets, dtype_of, train
+from jumpcontrol.experiment.isolation import isolated
+from jumpcontrol.experiment.overrides import normalise
+from jumpcontrol.experiment.planning import plan
+from jumpcontrol.experiment.training import Outlets, dtype_of, train
+from jumpcontrol.model.system import System
+from jumpcontrol.numerics.survey import survey
+from jumpcontrol.solvers.paper.settings import PaperSettings
 
 LQ = ["problem=lq", "problem.dim=5", "gamma=0.05"]
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from jumpcontrol.errors import InputError
-from jumpcontrol.problem_file import build_problem, read_problem_file
+from jumpcontrol.problems.files.building import build_problem, read_problem_file
 
 MATRICES = "# café\nB: [[0], [1]]\nQ: [1, 0.5]\nR: 1e-3\ninitial_state: [-1, 2]\ndiscount: 0.5\n"
 CLEAN = {"B": [[0], [1]], "Q": [1, 0.5], "R": 0.001, "initial_state": [-1, 2], "discount": 0.5}

@@ -4,25 +4,25 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jumpcontrol.dynamics.check import check_problem
-    from jumpcontrol.dynamics.jumps import CompoundPoisson, PoissonJumps
-    from jumpcontrol.dynamics.problem import Game, Problem
     from jumpcontrol.errors import DivergedError
-    from jumpcontrol.runs.solve import solve
+    from jumpcontrol.experiment.solve import solve
+    from jumpcontrol.model.checks.check import check_problem
+    from jumpcontrol.model.jumps import CompoundPoisson, PoissonJumps
+    from jumpcontrol.model.problem import Game, Problem
     from jumpcontrol.solution import ExtrapolationWarning, Solution, load
 
 # Imported on first use: `--help` needs no torch, and a saved policy needs no Lightning.
 _HOMES = {
-    "CompoundPoisson": "dynamics.jumps",
+    "CompoundPoisson": "model.jumps",
     "DivergedError": "errors",
     "ExtrapolationWarning": "solution",
-    "Game": "dynamics.problem",
-    "PoissonJumps": "dynamics.jumps",
-    "Problem": "dynamics.problem",
+    "Game": "model.problem",
+    "PoissonJumps": "model.jumps",
+    "Problem": "model.problem",
     "Solution": "solution",
-    "check_problem": "dynamics.check",
+    "check_problem": "model.checks.check",
     "load": "solution",
-    "solve": "runs.solve",
+    "solve": "experiment.solve",
 }
 
 __all__ = [

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import NoReturn
 
 from jumpcontrol.errors import InputError
-from jumpcontrol.runs.console import plain_warnings, report
-from jumpcontrol.runs.signals import Stopped, handled_by, stop_now
+from jumpcontrol.experiment.console import plain_warnings, report
+from jumpcontrol.experiment.signals import Stopped, handled_by, stop_now
 
 _MANUAL = """\
 problems:
@@ -55,15 +55,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _dispatch(options: argparse.Namespace) -> int:
-    from jumpcontrol.runs.overrides import normalise
+    from jumpcontrol.experiment.overrides import normalise
 
     overrides = normalise(options.overrides, options.multirun)
     if options.workspace:
-        from jumpcontrol.runs.workspace import save_workspace
+        from jumpcontrol.experiment.workspace import save_workspace
 
         print(save_workspace(options.workspace))
         return 0
-    from jumpcontrol.runs.commands import run_command, show_config
+    from jumpcontrol.experiment.commands import run_command, show_config
 
     if options.cfg:
         show_config(overrides)

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from jumpcontrol.dynamics.check import check_problem
-from jumpcontrol.dynamics.problem import Problem
-from jumpcontrol.dynamics.simulator import draw_noise, euler_step
-from jumpcontrol.dynamics.survey import survey
-from jumpcontrol.dynamics.system import System
 from jumpcontrol.errors import InputError
+from jumpcontrol.model.checks.check import check_problem
+from jumpcontrol.model.problem import Problem
+from jumpcontrol.model.system import System
+from jumpcontrol.numerics.simulator import draw_noise, euler_step
+from jumpcontrol.numerics.survey import survey
 
 try:
     import gymnasium

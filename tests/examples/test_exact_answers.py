@@ -4,7 +4,7 @@ from support.hjb import hjb_residual
 
 from benchmarks.outside_problems import CASES
 from jumpcontrol import check_problem
-from jumpcontrol.references.reference import Reference
+from jumpcontrol.problems.references.reference import Reference
 
 # The value and the first actions at t = 0 and the initial state, computed independently.
 KNOWN = {

@@ -8,8 +8,8 @@ import torch
 
 from jumpcontrol import check_problem
 from jumpcontrol.errors import InputError
-from jumpcontrol.problem_file import build_problem, read_problem_file
 from jumpcontrol.problems.catalog import BUILT_IN, conventions, describe
+from jumpcontrol.problems.files.building import build_problem, read_problem_file
 from jumpcontrol.problems.game import PortfolioGame
 from jumpcontrol.problems.linear_quadratic import LinearQuadratic
 from jumpcontrol.problems.lq import LQ

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from jumpcontrol import Problem
-from jumpcontrol.dynamics.region import Region
+from jumpcontrol.numerics.region import Region
 from jumpcontrol.solution.coverage import Coverage
 from jumpcontrol.solution.outline import Outline
 

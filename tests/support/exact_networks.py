@@ -4,7 +4,7 @@ import torch
 
 from jumpcontrol.networks.base import Actor, Critic
 from jumpcontrol.networks.policy import Affine, Policy
-from jumpcontrol.references.policies import Control, Gaussian
+from jumpcontrol.problems.references.policies import Control, Gaussian
 
 
 class CopyingActor(Actor):

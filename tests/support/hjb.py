@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from jumpcontrol import PoissonJumps
-from jumpcontrol.references.policies import Control, Gaussian
+from jumpcontrol.problems.references.policies import Control, Gaussian
 
 
 def jump_measure(jumps):

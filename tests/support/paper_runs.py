@@ -4,14 +4,14 @@ import math
 
 import torch
 
-from jumpcontrol.dynamics.jumps import CompoundPoisson, PoissonJumps
-from jumpcontrol.dynamics.problem import Problem
-from jumpcontrol.dynamics.survey import survey
-from jumpcontrol.dynamics.system import System
-from jumpcontrol.learning.method import Team
-from jumpcontrol.learning.module import ActorCritic
-from jumpcontrol.learning.paper_method.method import PaperMethod
-from jumpcontrol.learning.paper_method.settings import PaperSettings
+from jumpcontrol.model.jumps import CompoundPoisson, PoissonJumps
+from jumpcontrol.model.problem import Problem
+from jumpcontrol.model.system import System
+from jumpcontrol.numerics.survey import survey
+from jumpcontrol.solvers.paper.method import PaperMethod
+from jumpcontrol.solvers.paper.settings import PaperSettings
+from jumpcontrol.solvers.training.method import Team
+from jumpcontrol.solvers.training.module import ActorCritic
 
 TINY = {"iterations": 2, "steps": 20, "batch_size": 8}
 

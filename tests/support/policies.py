@@ -5,7 +5,7 @@ import math
 import torch
 from torch import nn
 
-from jumpcontrol.dynamics.randomness import seeded
+from jumpcontrol.model.randomness import seeded
 from jumpcontrol.networks.layers import AgentLinear
 from jumpcontrol.networks.policy import Affine, Policy
 from jumpcontrol.networks.spline import SplineFlow

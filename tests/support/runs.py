@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 
 from jumpcontrol import PoissonJumps, Problem
-from jumpcontrol.learning.module import ActorCritic
+from jumpcontrol.solvers.training.module import ActorCritic
 from jumpcontrol.storage.files import read_file
 
 ROOT = Path(__file__).parents[2]

@@ -7,13 +7,13 @@ import torch
 from torch.distributions import Normal
 
 from jumpcontrol import CompoundPoisson, Game, Problem, Solution
-from jumpcontrol.dynamics.survey import survey
-from jumpcontrol.dynamics.system import System
-from jumpcontrol.learning.generator_method.method import GeneratorMethod
-from jumpcontrol.learning.generator_method.settings import GeneratorSettings
-from jumpcontrol.learning.method import Team
-from jumpcontrol.learning.paper_method.method import PaperMethod
-from jumpcontrol.learning.paper_method.settings import PaperSettings
+from jumpcontrol.model.system import System
+from jumpcontrol.numerics.survey import survey
+from jumpcontrol.solvers.generator.method import GeneratorMethod
+from jumpcontrol.solvers.generator.settings import GeneratorSettings
+from jumpcontrol.solvers.paper.method import PaperMethod
+from jumpcontrol.solvers.paper.settings import PaperSettings
+from jumpcontrol.solvers.training.method import Team
 
 METHODS = {
     "generator": (GeneratorMethod, GeneratorSettings, torch.float64),

@@ -2,12 +2,12 @@
 
 import torch
 
-from jumpcontrol.dynamics.survey import survey
-from jumpcontrol.dynamics.system import System
-from jumpcontrol.learning.generator_method.method import GeneratorMethod
-from jumpcontrol.learning.generator_method.settings import GeneratorSettings
-from jumpcontrol.learning.method import Team
-from jumpcontrol.learning.module import ActorCritic
+from jumpcontrol.model.system import System
+from jumpcontrol.numerics.survey import survey
+from jumpcontrol.solvers.generator.method import GeneratorMethod
+from jumpcontrol.solvers.generator.settings import GeneratorSettings
+from jumpcontrol.solvers.training.method import Team
+from jumpcontrol.solvers.training.module import ActorCritic
 
 
 def prepared(problem, gamma=0.0, seed=0, dtype=torch.float64, **settings):

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from jumpcontrol.dynamics.system import View
+from jumpcontrol.model.system import View
 from jumpcontrol.networks.base import Actor
 from jumpcontrol.networks.inputs import Clock, Coordinates, beside_time, with_time
 from jumpcontrol.networks.layers import AgentLinear

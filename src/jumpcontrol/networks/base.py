@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from jumpcontrol.dynamics.system import View
+from jumpcontrol.model.system import View
 from jumpcontrol.networks.policy import Policy
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from jumpcontrol.dynamics.randomness import seeded
+from jumpcontrol.model.randomness import seeded
 from jumpcontrol.networks.actor import ScaledActor
 from jumpcontrol.networks.base import Network
 from jumpcontrol.networks.critic import FeatureCritic

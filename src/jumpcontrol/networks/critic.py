@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from jumpcontrol.dynamics.system import View
+from jumpcontrol.model.system import View
 from jumpcontrol.networks.base import Critic
 from jumpcontrol.networks.inputs import Clock, Coordinates, beside_time, with_time
 from jumpcontrol.networks.layers import AgentLinear

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from jumpcontrol.dynamics.system import View
+from jumpcontrol.model.system import View
 from jumpcontrol.networks.base import Actor, Critic
 from jumpcontrol.networks.layers import AgentLinear
 from jumpcontrol.networks.policy import Affine, Bijection, Policy

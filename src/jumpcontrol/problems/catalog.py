@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from jumpcontrol.dynamics.problem import Problem
+from jumpcontrol.model.problem import Problem
 from jumpcontrol.problems.game import PortfolioGame
 from jumpcontrol.problems.linear_quadratic import LinearQuadratic
 from jumpcontrol.problems.lq import LQ

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from jumpcontrol.dynamics.jumps import PoissonJumps
-from jumpcontrol.dynamics.problem import Game
 from jumpcontrol.errors import InputError
+from jumpcontrol.model.jumps import PoissonJumps
+from jumpcontrol.model.problem import Game
 from jumpcontrol.problems.arguments import MOST_AGENTS, number, numbers, record, size
 
 

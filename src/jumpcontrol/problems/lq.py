@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from jumpcontrol.dynamics.jumps import PoissonJumps
-from jumpcontrol.dynamics.problem import Problem
+from jumpcontrol.model.jumps import PoissonJumps
+from jumpcontrol.model.problem import Problem
 from jumpcontrol.problems.arguments import MOST_DIMENSIONS, number, record, size, vector
 from jumpcontrol.problems.matrices import Matrices
 

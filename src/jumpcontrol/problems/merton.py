@@ -5,9 +5,9 @@ from typing import Any
 
 from torch import Tensor
 
-from jumpcontrol.dynamics.jumps import PoissonJumps
-from jumpcontrol.dynamics.problem import Problem
 from jumpcontrol.errors import InputError
+from jumpcontrol.model.jumps import PoissonJumps
+from jumpcontrol.model.problem import Problem
 from jumpcontrol.problems.arguments import number, record
 
 

@@ -5,13 +5,13 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from jumpcontrol.dynamics.check_methods import difference
-from jumpcontrol.dynamics.problem import Problem
-from jumpcontrol.dynamics.randomness import normal
-from jumpcontrol.dynamics.region import Region
-from jumpcontrol.dynamics.system import System
+from jumpcontrol.model.checks.methods import difference
+from jumpcontrol.model.problem import Problem
+from jumpcontrol.model.randomness import normal
+from jumpcontrol.model.system import System
 from jumpcontrol.networks.base import Actor, Critic
 from jumpcontrol.networks.catalog import build_network, describe_network
+from jumpcontrol.numerics.region import Region
 from jumpcontrol.problems.catalog import describe
 from jumpcontrol.solution.contents import Contents
 from jumpcontrol.solution.coverage import Coverage

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from jumpcontrol.dynamics.region import Region
 from jumpcontrol.networks.base import Actor, Critic
 from jumpcontrol.networks.catalog import build_network, describe_network
+from jumpcontrol.numerics.region import Region
 from jumpcontrol.solution.coverage import Coverage
 from jumpcontrol.solution.outline import Outline
 from jumpcontrol.solution.recorded_view import RecordedView

@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from jumpcontrol.dynamics.region import Region
+from jumpcontrol.numerics.region import Region
 from jumpcontrol.solution.outline import Outline
 
 _TAIL = 1e-3

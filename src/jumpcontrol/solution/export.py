@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.export import Dim, ExportedProgram
 
-from jumpcontrol.dynamics.check_methods import one_line
-from jumpcontrol.dynamics.system import View
 from jumpcontrol.errors import InputError
+from jumpcontrol.model.checks.methods import one_line
+from jumpcontrol.model.system import View
 from jumpcontrol.networks.base import Actor
 from jumpcontrol.solution.outline import Outline
 

@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from jumpcontrol.dynamics.check_declaration import check_declaration
-from jumpcontrol.dynamics.check_methods import difference, one_line
-from jumpcontrol.dynamics.check_probes import brief
-from jumpcontrol.dynamics.jumps import CompoundPoisson, PoissonJumps
-from jumpcontrol.dynamics.marks import sample_marks
-from jumpcontrol.dynamics.problem import Problem
-from jumpcontrol.dynamics.system import System, shock
 from jumpcontrol.errors import InputError
+from jumpcontrol.model.checks.declaration import check_declaration
+from jumpcontrol.model.checks.methods import difference, one_line
+from jumpcontrol.model.checks.probes import brief
+from jumpcontrol.model.jumps import CompoundPoisson, PoissonJumps
+from jumpcontrol.model.marks import sample_marks
+from jumpcontrol.model.problem import Problem
+from jumpcontrol.model.system import System, shock
 from jumpcontrol.solution.outline import Outline
 
 _ROWS = 8

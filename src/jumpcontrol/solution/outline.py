@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from jumpcontrol.dynamics.problem import Game, Problem
+from jumpcontrol.model.problem import Game, Problem
 
 
 @dataclass(frozen=True)

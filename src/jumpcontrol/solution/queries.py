@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from jumpcontrol.dynamics.arguments import shown
 from jumpcontrol.errors import InputError
+from jumpcontrol.model.arguments import shown
 from jumpcontrol.solution.outline import Outline
 
 # A number this close to a bound, relatively, may be the bound in single precision.

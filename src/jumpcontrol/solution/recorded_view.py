@@ -5,8 +5,8 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from jumpcontrol.dynamics.system import System
 from jumpcontrol.errors import InputError
+from jumpcontrol.model.system import System
 from jumpcontrol.storage.recording import record
 from jumpcontrol.storage.replay import Recording, RecordingError, check_operations, replay
 

@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Any, Self
 import torch
 from torch import Tensor
 
-from jumpcontrol.dynamics.problem import Problem
-from jumpcontrol.dynamics.randomness import stream
-from jumpcontrol.dynamics.region import Region
-from jumpcontrol.dynamics.system import System, View
 from jumpcontrol.errors import InputError
+from jumpcontrol.model.problem import Problem
+from jumpcontrol.model.randomness import stream
+from jumpcontrol.model.system import System, View
 from jumpcontrol.networks.base import Actor, Critic
 from jumpcontrol.networks.policy import Policy
+from jumpcontrol.numerics.region import Region
 from jumpcontrol.problems.catalog import BUILT_IN
 from jumpcontrol.solution.assembly import assemble
 from jumpcontrol.solution.contents import Contents, read_contents, write_contents
@@ -31,8 +31,8 @@ from jumpcontrol.solution.recorded_view import RecordedView
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from jumpcontrol.evaluation.paths import Paths
-    from jumpcontrol.evaluation.verification import Verification
+    from jumpcontrol.numerics.paths import Paths
+    from jumpcontrol.verification import Verification
 
 _FILE_IN_RUN_FOLDER = "solution.pt"
 
@@ -81,7 +81,7 @@ class Solution:
     @property
     def verification(self) -> "Verification":
         """The estimates behind `status`."""
-        from jumpcontrol.evaluation.verification import Verification
+        from jumpcontrol.verification import Verification
 
         return Verification.from_dict(self._contents.verification)
 
@@ -126,7 +126,7 @@ class Solution:
 
         The run's seed is the default; another gives an independent check.
         """
-        from jumpcontrol.evaluation.verification import verify
+        from jumpcontrol.verification import verify
 
         seed = self.seed if seed is None else read_count("seed", seed, 0)
         kept = self._contents
@@ -152,7 +152,7 @@ class Solution:
             duration: by default up to the horizon, or else 3/β, cut to the time that was trained on.
             steps: by default 50 for each of the problem's time scales, from 200 to 2000 in all.
         """
-        from jumpcontrol.evaluation.paths import simulate_paths
+        from jumpcontrol.numerics.paths import simulate_paths
 
         system, outline = self._coefficients("simulate"), self._outline
         first = read_times(outline, "t0", read_number("t0", t0))
@@ -175,7 +175,7 @@ class Solution:
 
     def plot(self, t: float = 0.0) -> "Figure":
         """A matplotlib figure of the policy and the value at time `t`, across the start region."""
-        from jumpcontrol.evaluation.figures import policy_figure
+        from jumpcontrol.reporting.figures import policy_figure
 
         system, kept = self._coefficients("plot"), self._contents
         time, _ = self._ask(read_number("t", t), self._outline.initial_state).columns

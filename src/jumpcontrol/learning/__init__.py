@@ -1,1 +1,0 @@
-"""Training: the Lightning modules and the two methods."""

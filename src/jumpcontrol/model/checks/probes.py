@@ -1,0 +1,96 @@
+"""Points at which to try a problem's methods, before anything is known of its units."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from jumpcontrol.model.jumps import CompoundPoisson, PoissonJumps
+from jumpcontrol.model.marks import sample_marks
+from jumpcontrol.model.system import System
+
+
+@dataclass(frozen=True)
+class Probes:
+    """Arguments `[B,·]` strictly inside the bounds, with the widths `[d]`, `[n·m]` that x and u cover."""
+
+    t: Tensor
+    x: Tensor
+    u: Tensor
+    z: Tensor
+    x_width: Tensor
+    u_width: Tensor
+
+    def __len__(self) -> int:
+        return len(self.t)
+
+    def rows(self, index: Tensor) -> "Probes":
+        return replace(self, t=self.t[index], x=self.x[index], u=self.u[index], z=self.z[index])
+
+    def describe(self, row: int, arguments: str) -> str:
+        values = {name: getattr(self, name)[row] for name in arguments}
+        return ", ".join(f"{name}={brief(v[0] if name == 't' else v)}" for name, v in values.items())
+
+
+def brief(values: Tensor) -> str:
+    """A few leading numbers, on one line."""
+    if values.ndim == 0:
+        return f"{float(values):.6g}"
+    flat = values.flatten()
+    return "[" + ", ".join(f"{v:.6g}" for v in flat[:6].tolist()) + (", ...]" if len(flat) > 6 else "]")
+
+
+def batch_sizes(system: System) -> tuple[int, int]:
+    """A larger and a smaller batch size, neither of which can be taken for one of the problem's sizes."""
+    taken = {system.state_dim, system.action_dim, system.agents, system.agents * system.action_dim}
+    if system.jumps is not None:
+        taken |= {len(system.jumps.rates), _marks(system, 1).shape[1]}
+    free = [size for size in (3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47) if size not in taken]
+    # A full diffusion matrix makes each row of a large problem dear.
+    return (free[-1] if system.state_dim <= 100 else free[2]), free[0]
+
+
+def draw_probes(system: System, count: int, guess: float = 1.0, known: float = 1.0) -> Probes:
+    """States near the initial state, actions across their bounds, and times across the duration.
+
+    Where the problem states no scale (a coordinate that starts at 0, an unbounded action, time), `guess`
+    stands in for one. `known` shrinks the scales that it does state.
+    """
+    problem, generator = system.problem, torch.Generator().manual_seed(0)
+    centre, low, high = system.initial_state, problem.state_low, problem.state_high
+    room = torch.minimum(centre - low, high - centre)
+    reach = torch.where(centre != 0, 0.1 * centre.abs(), math.inf)
+    reach = torch.minimum(reach, torch.where(room > 0, room, high - low) / 2)
+    reach = torch.where(centre != 0, known * reach, (known * reach).clamp_max(guess))
+    x, x_width = _inside(centre, reach, low, high, count, generator)
+
+    low, high = problem.action_low, problem.action_high
+    centre = torch.zeros_like(low).clamp(low, high)
+    reach = torch.where((high - low).isfinite(), known * (high - low), guess * centre.abs().clamp_min(1))
+    u, u_width = _inside(centre, reach, low, high, count, generator)
+
+    span = known * system.horizon if system.horizon else guess * system.duration
+    return Probes(span * _levels(count, 1, generator), x, u, _marks(system, count), x_width, u_width)
+
+
+def _inside(
+    centre: Tensor, reach: Tensor, low: Tensor, high: Tensor, count: int, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    start, end = torch.maximum(centre - reach, low), torch.minimum(centre + reach, high)
+    return start + (end - start) * _levels(count, len(centre), generator), end - start
+
+
+def _levels(count: int, columns: int, generator: torch.Generator) -> Tensor:
+    """`[count, columns]` in (0.02, 0.98); every column spreads evenly."""
+    strata = torch.rand(count, columns, generator=generator, dtype=torch.float64).argsort(0)
+    within = torch.rand(count, columns, generator=generator, dtype=torch.float64)
+    return 0.02 + 0.96 * (strata + within) / count
+
+
+def _marks(system: System, count: int) -> Tensor:
+    if isinstance(system.jumps, PoissonJumps):
+        return system.jumps.marks[torch.arange(count) % len(system.jumps.marks)]
+    if isinstance(system.jumps, CompoundPoisson):
+        return sample_marks(system.jumps.law, count, 0, system.initial_state)
+    return system.initial_state.new_zeros(count, 0)

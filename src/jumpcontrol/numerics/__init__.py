@@ -1,0 +1,1 @@
+"""Paths, the generator and the scales of a problem."""

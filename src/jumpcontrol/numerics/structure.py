@@ -1,0 +1,110 @@
+"""Questions about a problem's structure, answered by probing its coefficients."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from jumpcontrol.model.jump_measure import jump_nodes
+from jumpcontrol.model.randomness import normal, stream, uniform
+from jumpcontrol.model.system import System
+from jumpcontrol.numerics.region import Region
+from jumpcontrol.numerics.speeds import speeds
+
+# A state bound this many spreads away is a formality.
+FAR_BOUND = 30.0
+
+
+def depends_on_time(system: System, region: Region) -> bool:
+    """False if no coefficient changes over a fine grid of times."""
+    generator, like = stream(0, "structure"), region.centre
+    near, far = torch.linspace(0, 30, 384), torch.logspace(-4, 6, 128)
+    t = torch.cat([near, far]).to(like)[:, None] * system.duration
+    x = region.sample(len(t), generator)
+    u = region.action_centre + 0.4 * region.action_scale * uniform((len(t), 1), generator, like)
+    now, later = _coefficients(system, 0 * t, x, u), _coefficients(system, t, x, u)
+    return not all(torch.equal(a, b) for a, b in zip(now, later, strict=True))
+
+
+def has_gaussian_optimum(system: System, region: Region) -> bool:
+    """True if the Hamiltonian is quadratic in unbounded actions, whatever the value function is."""
+    if bool((system.problem.action_low.isfinite() | system.problem.action_high.isfinite()).any()):
+        return False
+    generator, like = stream(0, "structure"), region.centre
+    x = region.sample(16, generator)
+    t = uniform((16, 1), generator, like) * region.time_span
+    first, step = (normal((16, len(region.action_scale)), generator, like) * region.action_scale for _ in "ab")
+    along = zip(*(_coefficients(system, t, x, first + i * step) for i in range(4)), strict=True)
+    # The reward may be quadratic, drift and diffusion affine, and jumps must ignore the action.
+    for values, order in zip(map(torch.stack, along), (3, 2, 2, 1, 1), strict=False):
+        if not bool((values.diff(order, dim=0).abs().max() <= _rounding(values)).all()):
+            return False
+    return True
+
+
+def is_smooth(function: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor, span: float, length: Tensor) -> bool:
+    """False if the function has a kink, a step or a hole on short segments from the given points.
+
+    A second difference at a kink shrinks in proportion to the grid's step, a smooth one with its square.
+    """
+    generator = stream(0, "structure")
+    direction = 0.25 * length * (2 * uniform(tuple(x.shape), generator, x) - 1)
+    share = torch.linspace(0, 1, 65).to(x)[:, None, None]
+    times = t + share * (span - t).clamp(0, span / 20)
+    values = function(times.flatten(0, 1), (x + share * direction).flatten(0, 1)).reshape(65, len(x), -1)
+    fine, coarse = values.diff(2, dim=0).abs().amax(0), values[::8].diff(2, dim=0).abs().amax(0)
+    return bool((fine <= coarse * 3.5 / 64 + 1e3 * torch.finfo(x.dtype).eps * values.abs().amax(0)).all())
+
+
+def bound_offsets(system: System, region: Region) -> tuple[Tensor, Tensor]:
+    """For the lower and the upper state bounds, how far beyond each to put the pole of a log scale.
+
+    Near a bound that the state only approaches, values go like powers of the distance, and the offset is 0.
+    Near one that the drift pushes away from they are smooth. One that is far away needs no log scale.
+    """
+    size, offsets = system.state_dim, []
+    for bound, inward in ((region.low, 1.0), (region.high, -1.0)):
+        room = torch.where(bound.isfinite(), (region.centre - bound).abs(), 0.0)
+        x = region.centre - torch.diag(inward * room * (1 - 1e-6))
+        drift = system.drift(x.new_zeros(size, 1), x, region.action_centre.expand(size, -1)).diagonal()
+        pushes = inward * drift * region.time_scale > 0.02 * room
+        offset = torch.where(pushes | (room == 0), room + region.spread, 0.0)
+        offsets.append(
+            offset.masked_fill((room > FAR_BOUND * region.spread) & (room > 4 * region.centre.abs()), torch.inf)
+        )
+    return offsets[0], offsets[1]
+
+
+def action_powers(system: System, region: Region, scale_free: Tensor) -> Tensor:
+    """`[d, n·m]`: 1 where an action is an amount of a positive state, such as a harvest, and 0 for a share.
+
+    An amount moves a large state by relatively less, so its natural size grows with that state.
+    """
+    count = len(region.action_centre)
+    powers = region.centre.new_zeros(system.state_dim, count)
+    t, rest = powers.new_zeros(count, 1), region.action_centre.expand(count, -1)
+
+    def sensitivity(state: Tensor) -> Tensor:
+        x, length = state.expand(count, -1), torch.where(scale_free, state - region.low, region.spread)
+        (drift, variance), (still, quiet) = (
+            speeds(system, t, x, u, stream(0, "structure")) for u in (rest + torch.diag(region.action_scale), rest)
+        )
+        time = region.time_scale
+        return (((drift - still).abs() * time + ((variance - quiet).abs() * time).sqrt()) / length).sum(1)
+
+    for index in scale_free.nonzero()[:, 0].tolist():
+        larger = region.centre.clone()
+        larger[index] += 3 * (larger[index] - region.low[index])
+        powers[index] = sensitivity(larger) < 0.4 * sensitivity(region.centre)
+    return powers
+
+
+def _coefficients(system: System, t: Tensor, x: Tensor, u: Tensor) -> list[Tensor]:
+    values = [system.reward(t, x, u), system.drift(t, x, u), system.diffusion(t, x, u)]
+    if system.jumps is not None:
+        values += jump_nodes(system, t, x, u, 4, stream(0, "structure"))
+    return values
+
+
+def _rounding(values: Tensor) -> Tensor:
+    return 1e3 * torch.finfo(values.dtype).eps * values.abs().max()

@@ -1,0 +1,71 @@
+import io
+import math
+
+import numpy as np
+import pytest
+import torch
+from support.exact_networks import CopyingActor, CopyingCritic
+
+from jumpcontrol.model.system import System
+from jumpcontrol.numerics.survey import survey
+from jumpcontrol.problems.game import PortfolioGame
+from jumpcontrol.problems.lq import LQ
+from jumpcontrol.problems.merton import EntropyMerton
+from jumpcontrol.problems.references.catalog import reference_for
+from jumpcontrol.reporting.figures import run_figures
+from jumpcontrol.reporting.figures.training import learning_figure
+
+HISTORY = [{"iteration": i, "critic_loss": 0.5**i, "actor_loss": 1 - i} for i in range(9)]
+
+
+def figures(problem, gamma, known=True, history=HISTORY):
+    reference, system = reference_for(problem, gamma), System(problem, torch.float64)
+    networks = CopyingActor(reference), CopyingCritic(reference, gain=2.0)
+    shown = reference if known else None
+    return run_figures(system, *networks, gamma, survey(system, gamma), shown, 4.0, 20, 0, history, "a title")
+
+
+def curves(axes):
+    return [np.asarray(line.get_ydata()) for line in axes.lines]
+
+
+def test_the_three_panels_set_the_learned_curves_against_the_reference():
+    control, value, state = figures(LQ(dim=1, jump_rate=2.0, sigma=0.0), 0.0)["trajectories"].axes
+    x, _, landings = curves(state)
+    np.testing.assert_allclose(curves(control), [-0.04880884817 * x] * 2)
+    np.testing.assert_allclose(curves(value)[0], 2 * curves(value)[1])
+    # Without Brownian noise the state rises at jumps alone.
+    assert len(landings) > 0
+    np.testing.assert_array_equal(landings, x[1:][np.diff(x) > 0])
+
+
+def test_without_a_reference_the_policy_and_value_are_still_drawn():
+    drawn = figures(LQ(dim=1), 0.05, known=False, history=[])
+    assert set(drawn) == {"trajectories", "policy"}
+    (line,) = drawn["policy"].axes[0].lines
+    x, (band,) = np.asarray(line.get_xdata()), drawn["policy"].axes[0].collections
+    np.testing.assert_allclose(line.get_ydata(), -0.04880884817 * x)
+    top = band.get_paths()[0].vertices[:, 1].max()
+    assert top + 0.04880884817 * x[0] == pytest.approx(1.2816 * math.sqrt(0.005), rel=0.02)
+
+
+def test_a_non_gaussian_reference_gets_densities_at_the_four_quarters():
+    all_axes = figures(EntropyMerton(), 0.05)["densities"].axes
+    assert [axes.get_title("left")[:5] for axes in all_axes] == ["t = 1", "t = 2", "t = 3", "t = 4"]
+    for line in all_axes[-1].lines:
+        assert np.trapezoid(line.get_ydata(), line.get_xdata()) == pytest.approx(1, abs=2e-3)
+
+
+def test_a_game_gets_each_agents_errors():
+    figure = figures(PortfolioGame(agents=4), 0.0)["agents"]
+    assert [bar.get_height() for bar in figure.axes[1].patches] == pytest.approx([1.0] * 4)
+    figure.savefig(io.BytesIO(), format="png", dpi=30)
+
+
+def test_names_stay_literal_and_gaps_in_the_history_do_no_harm():
+    title = r"$\notacommand$ 50% of my_problem^2"
+    history = [*HISTORY, {"iteration": 9, "critic_loss": math.inf, "error_value": 0.0}]
+    figure = learning_figure(history, title)
+    figure.savefig(io.BytesIO(), format="png", dpi=30)
+    assert figure.get_suptitle() == title
+    assert [len(curves(axes)[0]) for axes in figure.axes] == [9, 9, 1]

@@ -1,0 +1,87 @@
+import io
+
+import pytest
+import torch
+from support.training import prepared, train
+
+from benchmarks.invented_problems import CASES, stated
+from jumpcontrol import DivergedError, Problem
+from jumpcontrol.errors import InputError
+from jumpcontrol.problems.lq import LQ
+from jumpcontrol.problems.merton import EntropyMerton, Merton
+from jumpcontrol.solvers.generator.settings import GeneratorSettings
+
+SMALL = {"batch_size": 32, "hidden": 8}
+
+
+def weights(module):
+    return torch.cat([value.flatten().double().nan_to_num() for value in module.state_dict().values()])
+
+
+def test_a_seed_repeats_exactly_and_another_differs():
+    modules = [prepared(LQ(dim=2), 0.05, seed, iterations=10, **SMALL) for seed in (0, 0, 1)]
+    for module in modules:
+        train(module)
+    first, again, other = map(weights, modules)
+    assert torch.equal(first, again)
+    assert not torch.equal(first, other)
+
+
+@pytest.mark.parametrize(
+    ("problem", "gamma", "cadences"),
+    [(lambda: CASES["dense_8"]().problem(), 0.1, (1, 1)), (EntropyMerton, 0.05, (3, 2))],
+)
+def test_a_saved_state_goes_on_bit_for_bit(problem, gamma, cadences):
+    settings = {"iterations": 50, "k_critic": cadences[0], "k_actor": cadences[1], **SMALL}
+    whole, resumed, file = (
+        prepared(problem(), gamma, **settings),
+        prepared(problem(), gamma, **settings),
+        io.BytesIO(),
+    )
+    train(whole, until=23)
+    torch.save(whole.snapshot(), file)
+    resumed.restore(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    train(whole), train(resumed)
+    assert torch.equal(weights(whole), weights(resumed))
+
+
+@pytest.mark.parametrize("settings", [{"k_critic": 2, "k_actor": 3}, {"optimizer": "adam"}, {"dtype": torch.float32}])
+def test_other_settings_learn_too(settings):
+    method = train(prepared(LQ(dim=1), iterations=400 if "k_actor" in settings else 200, **SMALL, **settings))
+    x = method.region.centre[None]
+    assert method.actor(0 * x, x, method.system).mean().item() == pytest.approx(-0.2440, rel=0.03)
+    assert method.critic(0 * x, x, method.system).item() == pytest.approx(-12.255, rel=0.01)
+
+
+def test_it_recovers_from_a_blow_up():
+    module = prepared(LQ(dim=1), iterations=250, **SMALL)
+    train(module, until=70)
+    with torch.no_grad():
+        module.critic.first.weight.fill_(torch.nan)
+    method = train(module)
+    x = method.region.centre[None]
+    assert method.metrics()["setbacks"] == 1
+    assert method.actor(0 * x, x, method.system).mean().item() == pytest.approx(-0.2440, rel=0.02)
+
+
+def test_an_infinite_value_is_named():
+    with pytest.raises(DivergedError, match="value appears to be infinite"):
+        train(prepared(Merton(discount=0.005), **SMALL))
+
+
+def test_a_reward_that_is_undefined_on_the_paths_is_named():
+    problem = stated(
+        Problem,
+        {"initial_state": [1.0], "action_dim": 1, "discount": 1.0},
+        drift=lambda t, x, u: u,
+        diffusion=lambda t, x, u: 1 + 0 * x,
+        reward=lambda t, x, u: (x.log() - u**2)[:, 0],
+    )
+    with pytest.raises(DivergedError, match=r"reward is not finite at x = \[-.*state_bounds"):
+        train(prepared(problem(), **SMALL))
+
+
+@pytest.mark.parametrize("settings", [{"iterations": 0}, {"model": "mixture"}, {"actor_lr": -1.0}, {"hidden": 10**6}])
+def test_a_bad_setting_is_named(settings):
+    with pytest.raises(InputError, match=next(iter(settings))):
+        GeneratorSettings(**settings)
