@@ -11,6 +11,9 @@ from typing import Any
 import joblib
 import torch
 
+from benchmarks import cases
+from benchmarks.random_problems import HELD_OUT, KEYWORDS
+from benchmarks.score import OUTCOMES, Score, problem_named, solve_and_score
 from benchmarks.suites import SUITES, Trial
 from jumpcontrol import DivergedError, Solution, solve
 from jumpcontrol.experiment.tables import Cell, Table
@@ -20,13 +23,20 @@ from jumpcontrol.reporting.errors import measure_errors
 # A run that is further off than this, in value or in mean action, must not be called converged.
 WRONG = 1e-2
 _ERRORS = ("error_value", "error_mean_control", "KL")
+# Suites whose problems carry their own truth and limits, and are judged by `benchmarks.score`.
+SCORED = {
+    "cases": cases.NAMES,
+    "keywords": list(KEYWORDS),
+    "random": [f"random_{seed}" for seed in range(40)],
+    "held_out": [f"random_{HELD_OUT + seed}" for seed in range(40)],
+}
 
 
-def run_trial(suite: str, name: str, seed: int) -> dict[str, Any]:
+def run_trial(suite: str, name: str, seed: int, settings: Sequence[str] = ()) -> dict[str, Any]:
     torch.set_num_threads(1)
     trial: Trial = SUITES[suite]()[name]
     case, began = trial.case(), time.perf_counter()
-    problem, overrides = case.problem(), [*trial.overrides, "evaluation.errors=false"]
+    problem, overrides = case.problem(), [*trial.overrides, *settings, "evaluation.errors=false"]
     outcome: dict[str, Any] = {"name": name, "seed": seed}
     try:
         with warnings.catch_warnings():
@@ -76,33 +86,61 @@ def _worst(runs: list[dict[str, Any]], key: str) -> Cell:
     return max(values, key=lambda value: value if value == value else torch.inf, default=None)
 
 
+def measure(suite: str, options: argparse.Namespace) -> tuple[Table, list[str], int]:
+    """The table of a suite with references, some lines to print below it, and how many runs were wrong."""
+    names = [name for name in SUITES[suite]() if name.startswith(tuple(options.only))]
+    seeds, outcomes, lines = options.seeds or [0, 1, 2], [], []
+    jobs = [joblib.delayed(run_trial)(suite, name, seed, options.set) for name in names for seed in seeds]
+    for outcome in joblib.Parallel(options.jobs, return_as="generator")(jobs):
+        outcomes.append(outcome)
+        figures = ", ".join(f"{k} {v:.2g}" for k, v in outcome.items() if isinstance(v, float))
+        print(f"{outcome['name']}, seed {outcome['seed']}: {outcome['status']}, {figures}", file=sys.stderr)
+    if absolute := [outcome for outcome in outcomes if "value_mae" in outcome]:
+        value, control = (_worst(absolute, key) for key in ("value_mae", "control_mae"))
+        lines.append(f"{absolute[0]['name']}: mean absolute errors {value:.2g} (value), {control:.2g} (control)")
+    wrong = sum(map(is_wrongly_converged, outcomes))
+    lines.append(f"called converged with an error above {WRONG}: {wrong} of {len(outcomes)} runs")
+    return summary(suite, outcomes, seeds), lines, wrong
+
+
+def run_scored(name: str, seed: int, settings: Sequence[str]) -> Score:
+    torch.set_num_threads(1)
+    return solve_and_score(name, seed, settings)
+
+
+def measure_scored(suite: str, options: argparse.Namespace) -> tuple[Table, list[str], int]:
+    """The same for one of `SCORED`, with a row for every run."""
+    names = [name for name in SCORED[suite] if name.startswith(tuple(options.only))]
+    runs, rows = [(name, seed) for name in names for seed in options.seeds or [0]], []
+    jobs = [joblib.delayed(run_scored)(name, seed, options.set) for name, seed in runs]
+    for (name, seed), run in zip(runs, joblib.Parallel(options.jobs, return_as="generator")(jobs), strict=True):
+        print(f"{name}, seed {seed}: {run}", file=sys.stderr)
+        problem, errors = problem_named(name), [run.errors.get(key) for key in ("value", "centred", "action")]
+        about = [name, getattr(problem, "kind", ""), problem.state_dim, seed]
+        rows.append([*about, run.outcome, run.method, *errors, round(run.seconds)])
+    columns = ["problem", "kind", "states", "seed", "outcome", "method", "value", "centred", "action", "CPU seconds"]
+    outcomes = [row[columns.index("outcome")] for row in rows]
+    tally = f"of {len(rows)} runs: " + ", ".join(f"{outcomes.count(outcome)} {outcome}" for outcome in OUTCOMES)
+    caption = f"{' '.join([suite, *options.set])}. Errors are relative and squared."
+    return Table(columns, rows, caption), [tally], outcomes.count("WRONG")
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suites", nargs="*", default=["examples"], help=f"any of {', '.join(SUITES)}")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser, known = argparse.ArgumentParser(description=__doc__), [*SUITES, *SCORED]
+    parser.add_argument("suites", nargs="*", default=["examples"], help=f"any of {', '.join(known)}")
+    parser.add_argument("--seeds", type=int, nargs="+", help=f"0 1 2 by default; 0 for {', '.join(SCORED)}")
     parser.add_argument("--only", nargs="+", default=[""], help="problems whose names start with one of these")
+    parser.add_argument("--set", nargs="+", default=[], help="settings for every run, such as method=grid")
     parser.add_argument("--jobs", type=int, default=joblib.cpu_count())
     options = parser.parse_args(arguments)
-    for suite in set(options.suites) - set(SUITES):
-        parser.error(f"no suite is called {suite}: choose from {', '.join(SUITES)}")
+    for suite in set(options.suites) - set(known):
+        parser.error(f"no suite is called {suite}: choose from {', '.join(known)}")
     folder, wrong = Path("outputs", "accuracy"), 0
     folder.mkdir(parents=True, exist_ok=True)
     for suite in options.suites:
-        names = [name for name in SUITES[suite]() if name.startswith(tuple(options.only))]
-        jobs = [joblib.delayed(run_trial)(suite, name, seed) for name in names for seed in options.seeds]
-        outcomes = []
-        for outcome in joblib.Parallel(options.jobs, return_as="generator")(jobs):
-            outcomes.append(outcome)
-            figures = ", ".join(f"{k} {v:.2g}" for k, v in outcome.items() if isinstance(v, float))
-            print(f"{outcome['name']}, seed {outcome['seed']}: {outcome['status']}, {figures}", file=sys.stderr)
-        table = summary(suite, outcomes, options.seeds)
-        table.write(folder, "-".join([suite, *filter(None, options.only)]))
-        print(f"\n{table.text()}")
-        if absolute := [outcome for outcome in outcomes if "value_mae" in outcome]:
-            value, control = (_worst(absolute, key) for key in ("value_mae", "control_mae"))
-            print(f"{absolute[0]['name']}: mean absolute errors {value:.2g} (value), {control:.2g} (control)")
-        misses = sum(map(is_wrongly_converged, outcomes))
-        print(f"called converged with an error above {WRONG}: {misses} of {len(outcomes)} runs", flush=True)
+        table, lines, misses = (measure_scored if suite in SCORED else measure)(suite, options)
+        table.write(folder, "-".join([suite, *filter(None, options.only), *options.set]))
+        print("", table.text(), *lines, sep="\n", flush=True)
         wrong += misses
     return int(wrong > 0)
 

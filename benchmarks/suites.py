@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from benchmarks import invented_problems, outside_problems
+from benchmarks import outside_problems
 from benchmarks.outside_problems import Case
 from benchmarks.units import restated
 from jumpcontrol.problems.catalog import BUILT_IN, conventions
@@ -41,10 +41,6 @@ def examples() -> dict[str, Trial]:
         name: Trial(partial(outside_problems.CASES.get, name), absolute=name == "controlled_intensity")
         for name in outside_problems.CASES
     }
-
-
-def invented() -> dict[str, Trial]:
-    return {name: Trial(case) for name, case in invented_problems.CASES.items()}
 
 
 def units() -> dict[str, Trial]:
@@ -89,4 +85,4 @@ def priors() -> dict[str, Trial]:
     return {f"{name}, {label}": Trial(case, off) for name, case in cases.items() for label, off in without.items()}
 
 
-SUITES = {suite.__name__: suite for suite in (examples, paper, invented, units, spoiled, priors)}
+SUITES = {suite.__name__: suite for suite in (examples, paper, units, spoiled, priors)}
