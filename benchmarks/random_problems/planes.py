@@ -1,4 +1,4 @@
-"""Two states that no change of coordinates separates. Their truth is the project's grid, refined far past the limits."""
+"""Two states that no change of coordinates separates. Their truth is the project's grid, which checks itself."""
 
 import math
 

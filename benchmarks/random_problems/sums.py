@@ -19,7 +19,7 @@ _VANISHING = 1e-5
 
 
 class Sum(RandomProblem):
-    """A subclass gives `speed(y, u)`, `income(y, u)` and perhaps `payoff(y)`, all coordinate by coordinate.
+    """A subclass gives `speed(y, u)`, `income(y, u)` and, with a horizon, `payoff(y)`, coordinate by coordinate.
 
     Attributes:
         span, reach: the ranges of y and of u that the line covers, with `nodes` and `levels` points.
@@ -57,9 +57,6 @@ class Sum(RandomProblem):
 
     def reward(self, t, x, u):
         return self.income(x @ self.mixing.T, u).sum(-1)
-
-    def terminal_reward(self, x):
-        return self.payoff(x @ self.mixing.T).sum(-1)
 
     def exact(self, t, x):
         y, (grid, solutions, fits) = x.double() @ self.mixing.T, self.lines()
@@ -186,6 +183,9 @@ class Bonus(Sum):
 
     def payoff(self, y):
         return torch.minimum(y.clamp_min(0), self.cap)
+
+    def terminal_reward(self, x):
+        return self.payoff(x @ self.mixing.T).sum(-1)
 
 
 class Thrust(Sum):
