@@ -11,7 +11,8 @@ from jumpcontrol.model.jumps import CompoundPoisson, PoissonJumps
 from jumpcontrol.model.problem import Problem
 from jumpcontrol.model.randomness import stream
 from jumpcontrol.model.system import System
-from jumpcontrol.numerics.simulator import draw_noise, draw_steps, euler_step, poisson_counts
+from jumpcontrol.numerics.noise import draw_noise, draw_steps, poisson_counts
+from jumpcontrol.numerics.simulator import euler_step
 
 PATHS = 40_000
 

@@ -1,7 +1,6 @@
 """The classes that users derive from to state a control problem or a game."""
 
-import math
-import numbers
+from dataclasses import dataclass
 from types import EllipsisType
 from typing import Any
 
@@ -9,12 +8,35 @@ import torch
 from torch import Tensor, nn
 
 from jumpcontrol.errors import InputError
-from jumpcontrol.model.arguments import flag, shown, tensor_of
+from jumpcontrol.model.actions import read_choices
+from jumpcontrol.model.arguments import bounds, broadcast, count, flag, labels, positive, shown, vector
+from jumpcontrol.model.criterion import read_discount, read_horizon
 from jumpcontrol.model.jumps import Jumps
+from jumpcontrol.model.states import Faces, read_boundary, read_integer_states
 
 MOST_STATES = 2000
 MOST_ACTIONS = 2000  # of all agents together
 MOST_AGENTS = 1000
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords that a problem keeps privately, so that a subclass may use their names for its own ends."""
+
+    boundary: Faces | None = None
+    exits: bool = False  # "exit" was named, perhaps for `inside` alone
+    integer_states: tuple[int, ...] = ()
+    stopping: bool = False
+    action_choices: tuple[tuple[float, ...], ...] | None = None
+    average_reward: bool = False
+    state_names: tuple[str, ...] | None = None
+    action_names: tuple[str, ...] | None = None
+
+    @property
+    def extensions(self) -> tuple[str, ...]:
+        """The keywords in use that change the mathematics, as names do not."""
+        names = ("boundary", "integer_states", "stopping", "action_choices", "average_reward")
+        return tuple(name for name in names if getattr(self, name))
 
 
 class Problem(nn.Module):
@@ -22,20 +44,35 @@ class Problem(nn.Module):
 
         dX = drift dt + diffusion dW + ∫ jump(z) N(dt, dz).
 
-    Methods take `t [B,1]`, `x [B,d]`, `u [B,m]` and `z [B,k]`.
+    Methods take `t [B,1]`, `x [B,d]`, `u [B,m]` and `z [B,k]`. Some keywords bring in further ones:
+
+    - `boundary="exit"`: `exit_reward(t, x) -> [B]`, 0 by default, and `inside(x) -> [B]`, positive inside a domain
+      of any shape.
+    - `boundary="reflect"`: `reflection_reward(t, x) -> [B,d]`, paid for each unit of push, 0 by default.
+    - `stopping=True`: `stopping_reward(t, x) -> [B]`.
 
     Args:
         initial_state: where the state starts, `[d]`.
-        action_dim: the number of controls.
-        discount: β. It may be 0 with a finite horizon.
+        action_dim: the number of controls. It may be 0 with stopping.
+        discount: β. It may be 0 with a horizon, an exit, stopping or `average_reward`.
         jumps: `PoissonJumps`, `CompoundPoisson` or, by default, None.
         action_bounds: `(low, high)`, scalars or one for each coordinate; either side may be infinite.
-        state_bounds: likewise. The domain that the dynamics stay in, not a barrier.
+        state_bounds: likewise. Without `boundary`, the dynamics must stay inside them by themselves.
         horizon: the final time, or by default None for an infinite horizon.
         stationary: a promise that no coefficient depends on time.
         period: a promise that the coefficients repeat with this period.
         initial_spread: how far around the initial state the answer must hold: a standard deviation in
             the state's units, scalar or `[d]`. By default it is found from the problem.
+        boundary: what happens at the finite `state_bounds` of continuous coordinates: "exit", "reflect",
+            "constrain" (the action must keep the state inside), "wrap" or None. One word for all faces, or
+            `(low, high)` with a word, None or a list by coordinate on each side.
+        integer_states: the indices of coordinates that are whole numbers, which only jumps move. Their bounds
+            are inclusive, and a jump past one ends on it.
+        stopping: the agent may stop at any time, for `stopping_reward`.
+        action_choices: `[K,m]`; the action is one of these rows.
+        average_reward: maximise the long-run mean reward. Needs `discount=0` and no horizon.
+        state_names: labels for figures, tables and messages.
+        action_names: likewise.
     """
 
     initial_state: Tensor
@@ -59,30 +96,57 @@ class Problem(nn.Module):
         stationary: bool = False,
         period: float | None = None,
         initial_spread: Any = None,
+        boundary: Any = None,
+        integer_states: Any = None,
+        stopping: bool = False,
+        action_choices: Any = None,
+        average_reward: bool = False,
+        state_names: Any = None,
+        action_names: Any = None,
     ) -> None:
         super().__init__()
         # check_problem tells a keyword that was forgotten from one that was set to None on purpose.
         self._omitted = {name for name, value in (("jumps", jumps), ("horizon", horizon)) if value is ...}
         jumps = None if jumps is ... else jumps
-        state = _vector("initial_state", initial_state)
+        state = vector("initial_state", initial_state)
         if len(state) == 0 or not bool(state.isfinite().all()):
             raise InputError(f"initial_state must hold at least one number, all finite, got {shown(state.tolist())}")
-        self.state_dim = _count("the length of initial_state", len(state), MOST_STATES)
-        self.action_dim = _count("action_dim", action_dim, MOST_ACTIONS // self.agents)
-        self.horizon = _horizon(horizon)
-        self.period = None if period is None else _positive("period", period)
-        self.discount = _discount(discount, self.horizon)
+        self.state_dim = count("the length of initial_state", len(state), MOST_STATES)
+        stopping, average_reward = flag("stopping", stopping), flag("average_reward", average_reward)
+        fewest = 0 if stopping or average_reward or boundary or integer_states is not None else 1
+        self.action_dim = count("action_dim", action_dim, MOST_ACTIONS // self.agents, fewest)
+        self.horizon = read_horizon(None if horizon is ... else horizon)
+        self.period = None if period is None else positive("period", period)
         self.stationary = flag("stationary", stationary)
         if jumps is not None and not isinstance(jumps, Jumps):
             raise InputError(f"jumps must be None, PoissonJumps or CompoundPoisson, got {shown(jumps)}")
         self.jumps = jumps
         self.register_buffer("initial_state", state.to(torch.get_default_dtype()))
         self.register_buffer("initial_spread", _spread(initial_spread, self.state_dim))
-        self._register_bounds("state", state_bounds, self.state_dim)
-        self._register_bounds("action", action_bounds, self.action_dim)
+        low, high = bounds("state_bounds", state_bounds, self.state_dim)
+        self.register_buffer("state_low", low)
+        self.register_buffer("state_high", high)
+        least, most = bounds("action_bounds", action_bounds, self.action_dim, self.agents)
+        self.register_buffer("action_low", least)
+        self.register_buffer("action_high", most)
+        integers = read_integer_states(integer_states, state)
+        faces, exits = read_boundary(boundary, low, high, integers)
+        self.discount = read_discount(discount, self.horizon, exits or stopping, average_reward)
+        self.__options = Options(
+            boundary=faces,
+            exits=exits,
+            integer_states=integers,
+            stopping=stopping,
+            action_choices=read_choices(action_choices, least, most, self.action_dim),
+            average_reward=average_reward,
+            state_names=labels("state_names", state_names, self.state_dim),
+            action_names=labels("action_names", action_names, self.action_dim, self.agents),
+        )
 
     def drift(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        """`[B,d]`."""
+        """`[B,d]`. It may be left out if all coordinates are integers."""
+        if len(self.__options.integer_states) == self.state_dim:
+            return torch.zeros_like(x)
         raise InputError(f"{type(self).__name__} must define drift(t, x, u)")
 
     def diffusion(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
@@ -102,26 +166,14 @@ class Problem(nn.Module):
         raise NotImplementedError
 
     def reward(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        """The reward per unit of time, `[B]`."""
+        """The reward per unit of time, `[B]`. It may be left out beside a reward of another kind."""
+        if any(uses(self, f"{kind}_reward") for kind in ("terminal", "exit", "stopping", "reflection")):
+            return x.new_zeros(len(x), self.agents).squeeze(1)
         raise InputError(f"{type(self).__name__} must define reward(t, x, u)")
 
     def terminal_reward(self, x: Tensor) -> Tensor:
         """The reward at a finite horizon, shaped like `reward`. Zero by default."""
         return x.new_zeros(len(x), self.agents).squeeze(1)
-
-    def _register_bounds(self, kind: str, bounds: tuple[Any, Any] | None, size: int) -> None:
-        name = f"{kind}_bounds"
-        try:
-            low, high = (None, None) if bounds is None else bounds
-        except (TypeError, ValueError):
-            raise InputError(f"{name} must be a pair (low, high), got {shown(bounds)}") from None
-        copies = self.agents if kind == "action" else 1
-        low = _broadcast(name, -math.inf if low is None else low, size, copies)
-        high = _broadcast(name, math.inf if high is None else high, size, copies)
-        if not bool((low < high).all()):
-            raise InputError(f"{name} needs low < high, got low {low.tolist()} and high {high.tolist()}")
-        self.register_buffer(f"{kind}_low", low)
-        self.register_buffer(f"{kind}_high", high)
 
 
 class Game(Problem):
@@ -131,61 +183,47 @@ class Game(Problem):
     """
 
     def __init__(self, *, agents: int, **keywords: Any) -> None:
-        self.agents = _count("agents", agents, MOST_AGENTS)
+        self.agents = count("agents", agents, MOST_AGENTS)
         super().__init__(**keywords)
+        options = options_of(self)
+        # Both would need a rule for who acts, which is part of the game and cannot be guessed.
+        if options.stopping:
+            raise InputError("a Game cannot have stopping=True: state it as a Problem, or end it by boundary='exit'")
+        if any("constrain" in side for side in options.boundary or ()):
+            raise InputError("a Game cannot have boundary='constrain': use 'reflect' or 'exit', or bound the actions")
 
     def observe(self, x: Tensor) -> Tensor:
         """Optional: what each agent's networks see, `[B, agents, o]`. The whole state by default."""
         return x[:, None].expand(-1, self.agents, -1)
 
 
-def _vector(name: str, value: Any) -> Tensor:
-    vector = tensor_of(name, value)
-    if vector.ndim > 1:
-        raise InputError(f"{name} must be a number or a flat list, got shape {list(vector.shape)}")
-    return vector.reshape(-1)
+def options_of(problem: Problem) -> Options:
+    return vars(problem).get("_Problem__options", Options())
 
 
-def _broadcast(name: str, value: Any, size: int, copies: int = 1) -> Tensor:
-    vector = _vector(name, value)
-    if len(vector) not in (1, size, size * copies):
-        raise InputError(f"{name} needs one number or one for each of {size} coordinates, got {len(vector)}")
-    return vector.repeat(size * copies // len(vector))
+def uses(problem: Problem, method: str) -> bool:
+    """Whether the problem defines this optional method, and the keyword that calls for it is set."""
+    options = options_of(problem)
+    wanted = {
+        "terminal_reward": problem.horizon is not None,
+        "inside": options.exits,
+        "exit_reward": options.exits,
+        "stopping_reward": options.stopping,
+        "reflection_reward": any("reflect" in side for side in options.boundary or ()),
+    }
+    return wanted[method] and overrides(problem, method)
+
+
+def overrides(problem: Problem, method: str) -> bool:
+    """Whether the problem has its own version of an optional method."""
+    own, base = getattr(problem, method, None), getattr(Game if isinstance(problem, Game) else Problem, method, None)
+    return callable(own) and (base is None or getattr(own, "__func__", None) is not base)
 
 
 def _spread(spread: Any, size: int) -> Tensor | None:
     if spread is None:
         return None
-    vector = _broadcast("initial_spread", spread, size)
-    if not bool((vector.isfinite() & (vector >= 0)).all()):
-        raise InputError(f"initial_spread must be finite and not negative, got {vector.tolist()}")
-    return vector
-
-
-def _count(name: str, value: Any, most: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
-        raise InputError(f"{name} must be a whole number of at least 1, got {shown(value)}")
-    if int(value) > most:
-        raise InputError(f"{name} is {value}, past the limit of {most}: state a smaller problem")
-    return int(value)
-
-
-def _positive(name: str, value: Any) -> float:
-    vector = _vector(name, value)
-    if len(vector) != 1 or not 0 < float(vector) < math.inf:
-        raise InputError(f"{name} must be a positive number, got {shown(value)}")
-    return float(vector)
-
-
-def _horizon(value: Any) -> float | None:
-    if value is None or value is ... or _vector("horizon", value).tolist() == [math.inf]:
-        return None
-    return _positive("horizon", value)
-
-
-def _discount(value: Any, horizon: float | None) -> float:
-    if _vector("discount", value).tolist() != [0]:
-        return _positive("discount", value)
-    if horizon is None:
-        raise InputError("discount is 0, which needs a finite horizon: set horizon, or a positive discount")
-    return 0.0
+    spreads = broadcast("initial_spread", spread, size)
+    if not bool((spreads.isfinite() & (spreads >= 0)).all()):
+        raise InputError(f"initial_spread must be finite and not negative, got {spreads.tolist()}")
+    return spreads

@@ -3,65 +3,100 @@
 import copy
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import torch
-from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map_only
+from torch import Tensor
 
-from jumpcontrol.model.problem import Game, Problem
+from jumpcontrol.model import constraint
+from jumpcontrol.model.actions import ActionSpace
+from jumpcontrol.model.calls import Method
+from jumpcontrol.model.criterion import Criterion
+from jumpcontrol.model.problem import Game, Problem, options_of, overrides, uses
+from jumpcontrol.model.states import StateSpace
+
+# Nodes for the jumps' mean: every fixed mark up to the first number, or else samples of scalar or of vector marks.
+_COMPENSATOR_NODES = (128, 16, 16)
+_QUADRATURE_NODES = 32
 
 
 class View(Protocol):
-    """All that networks ask of a problem. A saved solution supplies it without the problem's class."""
+    """All that networks and `Answer` ask of a problem. A saved solution supplies it without the problem's class."""
+
+    states: StateSpace
+    actions: ActionSpace
+    criterion: Criterion
 
     def observe(self, x: Tensor) -> Tensor: ...
     def reward(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor: ...
     def terminal_reward(self, x: Tensor) -> Tensor: ...
+    def exit_reward(self, t: Tensor, x: Tensor) -> Tensor: ...
+    def stopping_reward(self, t: Tensor, x: Tensor) -> Tensor: ...
+    def inside(self, x: Tensor) -> Tensor: ...
+    def admissible(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor: ...
 
 
 class System:
-    """Calls the user's methods and gives every result an agent axis: rewards are `[B, n]`."""
+    """Calls the user's methods and gives every result an agent axis: rewards are `[B, n]`.
+
+    Attributes:
+        extensions: which of boundary, integer_states, stopping, action_choices and average_reward are in use.
+        methods: the problem's methods that apply, by name.
+    """
 
     def __init__(self, problem: Problem, dtype: torch.dtype, device: torch.device | str = "cpu") -> None:
-        self.problem = _converted(problem, dtype, torch.device(device))
-        self.dtype = dtype
-        self.agents = problem.agents
-        self.state_dim = problem.state_dim
-        self.action_dim = problem.action_dim
-        self.discount = problem.discount
-        self.horizon = problem.horizon
-        self.jumps = self.problem.jumps
+        self.problem = problem = _converted(problem, dtype, torch.device(device))
+        self.dtype, options = dtype, options_of(problem)
+        self.agents, self.state_dim, self.action_dim = problem.agents, problem.state_dim, problem.action_dim
+        self.discount, self.horizon, self.jumps = problem.discount, problem.horizon, problem.jumps
+        self.extensions = options.extensions
         # Rounding may have moved a start on a bound to just outside it.
-        self.initial_state = self.problem.initial_state.clamp_(self.problem.state_low, self.problem.state_high)
+        self.initial_state = problem.initial_state.clamp_(problem.state_low, problem.state_high)
         self.has_intensity = overrides(problem, "jump_intensity")
         self.has_compensator = overrides(problem, "compensator")
         self.has_observation = isinstance(problem, Game) and overrides(problem, "observe")
         self.has_state_bounds = bool(problem.state_low.isfinite().any() | problem.state_high.isfinite().any())
-        self._mixes_dtypes = False
+        self.methods = _methods(problem)
+        self.states = StateSpace(
+            problem.state_low,
+            problem.state_high,
+            options.boundary,
+            options.integer_states,
+            options.state_names,
+            self.inside if "inside" in self.methods else None,
+        )
+        self.actions = ActionSpace.of(
+            problem.action_low, problem.action_high, self.agents, options.action_choices, options.action_names
+        )
+        self.criterion = Criterion(
+            self.discount, self.horizon, problem.period, problem.stationary, options.average_reward, options.stopping
+        )
 
     @property
     def duration(self) -> float:
-        """The time over which rewards count: 1/β, or the horizon if that is shorter."""
-        return 1 / max(self.discount, 1 / self.horizon if self.horizon else 0.0)
+        """1/β, or the horizon if that is shorter. With neither it is infinite: `Region.duration` never is."""
+        return self.criterion.duration
 
     @cached_property
     def noise_dim(self) -> int:
         x = self.initial_state[None]
-        u = x.new_ones(1, self.agents * self.action_dim)
-        u = u.clamp(self.problem.action_low, self.problem.action_high)
+        u = self.actions.nearest(x.new_ones(1, self.agents * self.action_dim))
         return self.diffusion(x.new_zeros(1, 1), x, u).shape[-1]
 
     def drift(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        return self.call(self.problem.drift, t, x, u)
+        return self.methods["drift"](t, x, u)
+
+    def net_drift(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        """The drift between jumps: less their mean if they are compensated. It draws no random number."""
+        drift = self.drift(t, x, u)
+        return drift - self.compensator(t, x, u) if self.jumps is not None and self.jumps.compensated else drift
 
     def diffusion(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
         """`[B,d]` or `[B,d,w]`, as the problem gives it; `shock` applies either."""
-        return self.call(self.problem.diffusion, t, x, u)
+        return self.methods["diffusion"](t, x, u)
 
     def jump(self, t: Tensor, x: Tensor, u: Tensor, z: Tensor) -> Tensor:
-        return self.call(self.problem.jump, t, x, u, z)
+        return self.methods["jump"](t, x, u, z)
 
     def jump_many(self, t: Tensor, x: Tensor, u: Tensor, marks: Tensor) -> Tensor:
         """The jumps `[M,B,d]` for marks `[M,B,k]`, in one call."""
@@ -74,36 +109,99 @@ class System:
         assert self.jumps is not None
         if not self.has_intensity:
             return self.jumps.rates.expand(len(x), -1)
-        return self.jumps.rates * self.call(self.problem.jump_intensity, t, x, u).reshape(len(x), -1)
+        factor = self.methods["jump_intensity"](t, x, u)
+        return self.jumps.rates * (factor[:, None] if factor.ndim == 1 else factor)
+
+    def jump_nodes(
+        self, t: Tensor, x: Tensor, u: Tensor, nodes: int, generator: torch.Generator | None = None, copies: int = 1
+    ) -> tuple[Tensor, Tensor]:
+        """Jumps α `[M,B,d]` and rates λ `[M,B]` such that Σ λ g(α) stands for ∫ g(α(z)) ν(dz).
+
+        With a generator the rule is random and unbiased, M ≤ nodes, and `copies` equal blocks of the batch get the
+        same marks. Without one it is the law's fixed quadrature.
+        """
+        assert self.jumps is not None
+        rates = self.rates(t, x, u)
+        if generator is not None:
+            marks, rates = self.jumps.random_rule(rates, nodes, generator, copies)
+        else:
+            if nodes not in self._quadratures:
+                with torch.inference_mode(False):
+                    self._quadratures[nodes] = self.jumps.quadrature(nodes)
+            marks, source, shares = self._quadratures[nodes]
+            marks, rates = marks[:, None].expand(-1, len(x), -1), rates.T[source] * shares[:, None]
+        jumps = self.jump_many(t, x, u, marks)
+        if self.has_intensity:
+            # A jump that cannot happen need not be defined.
+            jumps = torch.where((rates == 0)[..., None] & ~jumps.isfinite(), 0, jumps)
+        return jumps, rates
+
+    def compensator(
+        self, t: Tensor, x: Tensor, u: Tensor, generator: torch.Generator | None = None, copies: int = 1
+    ) -> Tensor:
+        """∫ α(z) ν(dz), `[B,d]`: an unbiased sample with a generator, and by quadrature without one."""
+        assert self.jumps is not None
+        if self.has_compensator:
+            return self.methods["compensator"](t, x, u)
+        nodes = _QUADRATURE_NODES if generator is None else self.jumps.nodes_for(*_COMPENSATOR_NODES)
+        jumps, rates = self.jump_nodes(t, x, u, nodes, generator, copies)
+        return (rates[..., None] * jumps).sum(0)
 
     def reward(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
-        return self.call(self.problem.reward, t, x, u).reshape(len(x), self.agents)
+        return self._paid("reward", t, x, u)
 
     def terminal_reward(self, x: Tensor) -> Tensor:
-        return self.call(self.problem.terminal_reward, x).reshape(len(x), self.agents)
+        """The value at the horizon, which is at least the stopping reward if the agent may stop."""
+        reward = self._paid("terminal_reward", x)
+        if self.criterion.stopping and self.horizon is not None:
+            return torch.maximum(reward, self.stopping_reward(torch.full_like(x[:, :1], self.horizon), x))
+        return reward
+
+    def exit_reward(self, t: Tensor, x: Tensor) -> Tensor:
+        return self._paid("exit_reward", t, x)
+
+    def stopping_reward(self, t: Tensor, x: Tensor) -> Tensor:
+        return self._paid("stopping_reward", t, x)
+
+    def reflection_reward(self, t: Tensor, x: Tensor) -> Tensor:
+        """`[B,d]`, for each unit of push in each coordinate. In a game it is `[B,n,d]` if the agents' differ."""
+        method = self.methods.get("reflection_reward")
+        return torch.zeros_like(x) if method is None else method(t, x)
+
+    def push_reward(self, t: Tensor, x: Tensor, pushes: Tensor) -> Tensor:
+        """`[B,n]`: what the pushes `[B,d]`, which are not negative, earn at the points `x` of the faces."""
+        prices = self.reflection_reward(t, x)
+        prices = prices[:, None] if prices.ndim == 2 else prices
+        return (torch.where(pushes[:, None] > 0, prices, 0) * pushes[:, None]).sum(2).expand(-1, self.agents)
+
+    def inside(self, x: Tensor) -> Tensor:
+        """`[B]`, positive inside the domain. It is 1 for a problem without this method, whatever its faces are."""
+        method = self.methods.get("inside")
+        return torch.ones_like(x[:, 0]) if method is None else method(x.to(self.initial_state)).to(x)
+
+    def admissible(
+        self, t: Tensor, x: Tensor, u: Tensor, dt: Tensor | None = None, origin: Tensor | None = None
+    ) -> Tensor:
+        """`u`, moved as little as possible so that it keeps the state inside on a "constrain" face."""
+        return constraint.admissible(self, t, x, u, dt, origin)
 
     def observe(self, x: Tensor) -> Tensor:
         """`[B,n,o]`."""
-        if isinstance(self.problem, Game):
-            return self.call(self.problem.observe, x)
-        return x[:, None]
+        return self.methods["observe"](x) if "observe" in self.methods else x[:, None]
 
-    def call(self, method: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
-        """Run one of the problem's methods in this system's dtype, whatever constants it holds or makes."""
-        default = torch.get_default_dtype()
-        if default != self.dtype:
-            torch.set_default_dtype(self.dtype)
-        try:
-            if not self._mixes_dtypes:
-                try:
-                    return _cast(method(*arguments), self.dtype)
-                except RuntimeError:
-                    self._mixes_dtypes = True
-            with _Promotion(self.initial_state):
-                return _cast(method(*arguments), self.dtype)
-        finally:
-            if default != self.dtype:
-                torch.set_default_dtype(default)
+    def call(self, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+        """Run any function of the user's in this system's dtype and on its device, whatever constants it holds."""
+        return Method(function, self.initial_state).run(*arguments)
+
+    @cached_property
+    def _quadratures(self) -> dict[int, tuple[Tensor, Tensor, Tensor]]:
+        return {}
+
+    def _paid(self, name: str, *arguments: Tensor) -> Tensor:
+        method, first = self.methods.get(name), arguments[0]
+        if method is None:
+            return first.new_zeros(first.shape[0], self.agents)
+        return method(*arguments).reshape(first.shape[0], self.agents)
 
 
 def shock(diffusion: Tensor, directions: Tensor) -> Tensor:
@@ -116,41 +214,32 @@ def shock(diffusion: Tensor, directions: Tensor) -> Tensor:
     return torch.einsum("bdw,...bw->...bd", diffusion, directions)
 
 
-def overrides(problem: Problem, method: str) -> bool:
-    """Whether the problem has its own version of an optional method."""
-    base = Game if isinstance(problem, Game) else Problem
-    return getattr(getattr(problem, method), "__func__", None) is not getattr(base, method)
+def variances(diffusion: Tensor) -> Tensor:
+    """The diagonal of σσᵀ, `[B,d]`."""
+    return diffusion.square() if diffusion.ndim == 2 else diffusion.square().sum(-1)
 
 
-def _cast(result: Tensor, dtype: torch.dtype) -> Tensor:
-    return result.to(dtype) if isinstance(result, Tensor) and result.dtype != dtype else result
-
-
-class _Promotion(TorchFunctionMode):
-    """Retries an operation that refuses mixed tensors, such as `x @ A` with a global single-precision A."""
-
-    def __init__(self, like: Tensor) -> None:
-        super().__init__()
-        self.like = like
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        try:
-            return func(*args, **(kwargs or {}))
-        except RuntimeError:
-            args, kwargs = tree_map_only(Tensor, lambda a: _moved(a, self.like), (args, kwargs or {}))
-            return func(*args, **kwargs)
-
-
-def _moved(tensor: Tensor, like: Tensor) -> Tensor:
-    return tensor.to(like) if tensor.is_floating_point() else tensor.to(like.device)
+def _methods(problem: Problem) -> dict[str, Method]:
+    is_game, d, n = isinstance(problem, Game), problem.state_dim, problem.agents
+    paid = [(n,) if is_game else ()]
+    shapes: dict[str, list] = {"drift": [(d,)], "diffusion": [(d,), (d, None)], "reward": paid, "terminal_reward": paid}
+    if problem.jumps is not None:
+        shapes["jump"] = [(d,)]
+        optional = {"jump_intensity": [(), (len(problem.jumps.rates),)], "compensator": [(d,)]}
+        shapes |= {name: shape for name, shape in optional.items() if overrides(problem, name)}
+    pushed = [(d,), (n, d)] if is_game else [(d,)]
+    by_keyword = {"inside": [()], "exit_reward": paid, "stopping_reward": paid, "reflection_reward": pushed}
+    shapes |= {name: shape for name, shape in by_keyword.items() if uses(problem, name)}
+    if is_game:
+        shapes["observe"] = [(n, None)]
+    return {name: Method(getattr(problem, name), problem.initial_state, *shape) for name, shape in shapes.items()}
 
 
 def _converted(problem: Problem, dtype: torch.dtype, device: torch.device) -> Problem:
     """A copy on `device` in `dtype`, tensors kept as plain attributes included."""
     problem = copy.deepcopy(problem).to(device=device, dtype=dtype).requires_grad_(False)
-    module: nn.Module
     for module in problem.modules():
         for name, value in list(vars(module).items()):
             if isinstance(value, Tensor):
-                setattr(module, name, _moved(value, problem.initial_state))
+                setattr(module, name, value.to(device, dtype if value.is_floating_point() else value.dtype))
     return problem

@@ -1,100 +1,122 @@
-"""Finds a neutral action, and how large a change of action must be to matter."""
+"""Finds a neutral action, and how large a change of action must be to matter.
+
+A change matters once it costs as much as the reward varies over the region. If none does, or if the action is an
+amount with one bound, it matters once it moves the state by its spread within the time scale.
+"""
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from jumpcontrol.model.actions import ActionSpace
 from jumpcontrol.model.randomness import stream
 from jumpcontrol.model.system import System
 from jumpcontrol.numerics.region import Region
 from jumpcontrol.numerics.speeds import speeds
 
-# Scales are searched between e^−40 and e^40.
+# Scales are searched between e^−40 and e^40, to a relative precision of 80 / 2^32.
 _LOG_RANGE = 40.0
+_BISECTIONS = 32
 _PROBES = 64
 # Bounds this many scales apart are a formality, and their midpoint is no neutral action.
 _LOOSE = 30.0
 
 
-def resting_action(low: Tensor, high: Tensor) -> Tensor:
-    """The midpoint between two bounds; otherwise zero, or the bound that excludes it."""
-    return torch.where(low.isfinite() & high.isfinite(), (low + high) / 2, torch.zeros_like(low).clamp(low, high))
-
-
 def with_action_scale(system: System, region: Region, gamma: float) -> Region:
-    low, high = system.problem.action_low, system.problem.action_high
-    first = _within(system, region, gamma, low, high)
-    loose = (high - low).isfinite() & (high - low > _LOOSE * first.action_scale)
-    if not bool(loose.any()):
-        return first
-    # Look again from zero, without the bounds that are far from it.
-    origin = torch.zeros_like(low).clamp(low, high)
-    far_low, far_high = (loose & (gap > 4 * first.action_scale) for gap in (origin - low, high - origin))
-    second = _within(system, region, gamma, low.masked_fill(far_low, -math.inf), high.masked_fill(far_high, math.inf))
-    margin = torch.minimum(second.action_scale / 2, (high - low) / 8)
-    return replace(
-        second,
-        action_centre=second.action_centre.clamp(low + margin, high - margin),
-        action_scale=torch.minimum(second.action_scale, (high - low) / 4),
-    )
+    actions = system.actions
+    low, high = actions.low, actions.high
+    if len(low) == 0 or actions.choices is not None:
+        return replace(region, action_centre=actions.resting, action_scale=torch.where(high > low, (high - low) / 2, 1))
+    centre, scale = _Search(system, region, actions).run(gamma)
+    loose = (high - low).isfinite() & (high - low > _LOOSE * scale)
+    if bool(loose.any()):
+        # Look again from zero, without the bounds that are far from it.
+        origin = torch.zeros_like(low).clamp(low, high)
+        far_low, far_high = (loose & (gap > 4 * scale) for gap in (origin - low, high - origin))
+        nearer = replace(actions, low=low.masked_fill(far_low, -math.inf), high=high.masked_fill(far_high, math.inf))
+        centre, scale = _Search(system, region, nearer).run(gamma)
+        margin = torch.minimum(scale / 2, (high - low) / 8)
+        centre, scale = centre.clamp(low + margin, high - margin), torch.minimum(scale, (high - low) / 4)
+    return replace(region, action_centre=centre, action_scale=scale)
 
 
-def _within(system: System, region: Region, gamma: float, low: Tensor, high: Tensor) -> Region:
-    """An action matters once it costs as much as the reward varies, or else once it moves the state."""
-    rest, limits = resting_action(low, high), (system.problem.action_low, system.problem.action_high)
-    one_sided = low.isfinite() ^ high.isfinite()
-    inward = torch.where(high.isfinite() & one_sided, -1.0, 1.0).to(rest)
-    base = torch.where(one_sided, torch.where(low.isfinite(), low, high), rest)
-    room = torch.where(low.isfinite() & high.isfinite(), (high - low) / 4, math.inf)
-    count, generator = len(rest), stream(0, "survey")
-    t, x = rest.new_zeros(count, 1), region.centre.expand(count, -1)
-    states = region.sample(_PROBES, generator)
-    owner = torch.arange(count, device=rest.device) // system.action_dim
-    length = torch.where(region.spread > 0, region.spread, math.inf)
+@dataclass
+class _Search:
+    """Row i of every batch changes action i alone, at the centre of the region."""
 
-    def moves(size: Tensor) -> Tensor:
-        (drift, variance), (still, quiet) = (
-            speeds(system, t, x, u, stream(0, "survey"))
-            for u in (base + torch.diag(inward * size), base.expand(count, -1))
-        )
-        change = (drift - still).abs() / length + (variance - quiet).abs() / length**2
-        return ~(change.amax(1) * region.time_scale < 1)
+    system: System
+    region: Region
+    box: ActionSpace
 
-    moving = torch.minimum(_threshold(moves, rest), room)
-    centre = base + one_sided * inward * torch.where(moving.isfinite(), moving, 1.0) / 2
+    def __post_init__(self) -> None:
+        low, high = self.box.low, self.box.high
+        self.one_sided = low.isfinite() ^ high.isfinite()
+        # Changes start from the bound if there is just one, and from the resting action otherwise.
+        self.base = torch.where(self.one_sided, torch.where(low.isfinite(), low, high), self.box.resting)
+        self.inward = torch.where(high.isfinite() & self.one_sided, -1.0, 1.0).to(low)
+        self.t, self.x = low.new_zeros(len(low), 1), self.region.centre.expand(len(low), -1)
+        self.owner = torch.arange(len(low), device=low.device) // self.system.action_dim
+        self.largest = (high - low) / 4
 
-    def reward(shift: Tensor) -> Tensor:
-        actions = centre + torch.diag(base + shift - centre)
-        return system.reward(t, x, actions.clamp(*limits)).gather(1, owner[:, None])[:, 0]
+    def run(self, gamma: float) -> tuple[Tensor, Tensor]:
+        """The neutral action and the scale."""
+        still = self._speeds(torch.zeros_like(self.base))
+        moving = torch.minimum(_threshold(lambda size: self._moves(size, still), self.base), self.largest)
+        others = self._neutral(torch.where(moving.isfinite(), moving, 1.0))
+        stake = (self._variation(others) + gamma)[self.owner]
+        costly = _threshold(lambda size: ~(self._cost(size, others) <= stake) & (stake > 0), self.base)
+        scale = torch.where(self.one_sided | costly.isinf(), torch.minimum(moving, costly), costly)
+        scale = torch.minimum(torch.where(scale.isfinite(), scale, 1.0), self.largest)
+        return self._neutral(scale), scale
 
-    rewards = system.reward(t[:1].expand(_PROBES, 1), states, centre.expand(_PROBES, -1))
-    stake = _variation(rewards) + gamma
-    if system.horizon is not None:
-        stake = stake + _variation(system.terminal_reward(states)) / system.horizon
+    def _neutral(self, scale: Tensor) -> Tensor:
+        return self.base + self.one_sided * self.inward * scale / 2
 
-    def costs(size: Tensor) -> Tensor:
-        size = torch.minimum(size, room)
-        around = reward(0 * size) - (reward(size) + reward(-size)) / 2
-        cost = torch.where(one_sided, reward(inward * size) - reward(2 * inward * size), around)
-        return ~(cost <= stake[owner]) & (stake[owner] > 0)
+    def _speeds(self, size: Tensor) -> tuple[Tensor, Tensor]:
+        return speeds(self.system, self.t, self.x, self.base + torch.diag(self.inward * size), stream(0, "survey"))
 
-    costly = _threshold(costs, rest)
-    scale = torch.where(one_sided | costly.isinf(), torch.minimum(moving, costly), costly)
-    scale = torch.minimum(torch.where(scale.isfinite(), scale, 1.0), room)
-    return replace(region, action_centre=base + one_sided * inward * scale / 2, action_scale=scale)
+    def _moves(self, size: Tensor, still: tuple[Tensor, Tensor]) -> Tensor:
+        (drift, variance), spread = self._speeds(size), self.region.spread
+        length = torch.where(spread > 0, spread, math.inf)
+        change = (drift - still[0]).abs() / length + (variance - still[1]).abs() / length**2
+        return ~(change.amax(1) * self.region.time_scale < 1)
+
+    def _cost(self, size: Tensor, others: Tensor) -> Tensor:
+        """What doubling an amount of this size loses, or else what a change either way loses on average."""
+        size = torch.minimum(size, self.largest)
+
+        def reward(change: Tensor) -> Tensor:
+            u = self.system.actions.nearest(others + torch.diag(self.base + change - others))
+            return self.system.reward(self.t, self.x, u).gather(1, self.owner[:, None])[:, 0]
+
+        forward = reward(self.inward * size)
+        either_way = reward(0 * size) - (forward + reward(-self.inward * size)) / 2
+        return torch.where(self.one_sided, forward - reward(2 * self.inward * size), either_way)
+
+    def _variation(self, u: Tensor) -> Tensor:
+        """`[n]`: how much the reward per unit of time varies over the region, the final rewards' share included."""
+        system, x = self.system, self.region.sample(_PROBES, stream(0, "survey"))
+        t = x.new_zeros(_PROBES, 1)
+        variation = _deviation(system.reward(t, x, u.expand(_PROBES, -1)))
+        if system.horizon is not None:
+            return variation + _deviation(system.terminal_reward(x)) / system.horizon
+        if system.criterion.stopping:
+            return variation + _deviation(system.stopping_reward(t, x)) / self.region.duration
+        return variation
 
 
-def _variation(values: Tensor) -> Tensor:
+def _deviation(values: Tensor) -> Tensor:
+    """The standard deviation of a normal sample, from medians so that outliers do not count."""
     return (values - values.nanmedian(0).values).abs().nanmedian(0).values * 1.5
 
 
 def _threshold(exceeds: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
     """For each coordinate the size at which `exceeds` turns true, by bisection; infinite if it never does."""
     low, high = torch.full_like(like, -_LOG_RANGE), torch.full_like(like, _LOG_RANGE)
-    for _ in range(32):
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         over = exceeds(middle.exp())
         low, high = torch.where(over, low, middle), torch.where(over, middle, high)

@@ -1,80 +1,254 @@
-"""Paths of the state under a policy."""
+"""The one path loop: a batch of paths, each with its own clock, that go on until the horizon, an exit or a stop."""
 
-from collections.abc import Callable, Container
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields
+from enum import IntEnum
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from jumpcontrol.model.problem import Game
-from jumpcontrol.model.randomness import normal, stream
+from jumpcontrol.model.randomness import normal
 from jumpcontrol.model.system import System
-from jumpcontrol.networks.base import Actor
-from jumpcontrol.numerics.simulator import draw_noise, euler_step
+from jumpcontrol.numerics.simulator import confine, draw_noise, euler_step
 
-# Maps `t [P,1]`, `x [P,d]` and standard normal noise `[P, n·m]` to actions.
-Behaviour = Callable[[Tensor, Tensor, Tensor], Tensor]
+# Maps `t [B,1]`, `x [B,d]` and standard normal noise `[B,n·m]` to actions, or to actions and a bonus `[B,n]` on the
+# running reward, such as the entropy's.
+Behaviour = Callable[[Tensor, Tensor, Tensor], Tensor | tuple[Tensor, Tensor]]
+# Maps `t` and `x` to whether to stop, `[B]`.
+StoppingRule = Callable[[Tensor, Tensor], Tensor]
+# One length for all paths, one for each `[B,1]`, or a function of `t` and `x` that gives those. A path waits at 0.
+StepSize = float | Tensor | Callable[[Tensor, Tensor], Tensor]
+
+# A step that would end this close to the horizon, as a share of its length, goes all the way.
+_SNAP = 1e-3
+
+
+class Ending(IntEnum):
+    ALIVE = 0
+    HORIZON = 1
+    EXIT = 2
+    STOP = 3
 
 
 @dataclass(frozen=True)
-class Paths:
-    """P paths at K times.
+class Position:
+    """Where B paths are, or where they ended: `t [B,1]`, `x [B,d]` and an `Ending` for each, `[B]`."""
+
+    t: Tensor
+    x: Tensor
+    ending: Tensor
+
+    @classmethod
+    def at(cls, t: float | Tensor, x: Tensor) -> Self:
+        """Living paths. Any that start outside the domain exit in their first step, at once."""
+        t = t if isinstance(t, Tensor) else x.new_full((len(x), 1), t)
+        return cls(t, x, x.new_zeros(len(x), dtype=torch.long))
+
+    @property
+    def alive(self) -> Tensor:
+        return self.ending == Ending.ALIVE
+
+    def detach(self) -> Self:
+        return type(self)(self.t.detach(), self.x.detach(), self.ending)
+
+    def restarted(self, which: Tensor, t: Tensor, x: Tensor) -> Self:
+        """The paths `which [B]` begin anew at their rows of `t [B,1]` and `x [B,d]`."""
+        rows = which[:, None]
+        return type(self)(torch.where(rows, t, self.t), torch.where(rows, x, self.x), self.ending * ~which)
+
+    def __getitem__(self, rows: Tensor | slice) -> Self:
+        return type(self)(self.t[rows], self.x[rows], self.ending[rows])
+
+
+@dataclass(frozen=True)
+class Transition:
+    """One step of B paths, or S steps with a leading axis. A value satisfies V(t, x) = E[paid + decay · V(next)].
 
     Attributes:
-        times: `[K]`.
-        states: `[P,K,d]`.
-        actions: `[P,K,m]`, or `[P,K,agents·m]`: the control, or the draw from the policy.
-        rewards: `[P,K]`, or `[P,K,agents]`: per unit of time, without discount or entropy.
-        jumps: `[P,K,d]`, the change of state by jumps since the time before; zero where there was none.
+        t, x, u: where the step began, and the action. A path that had ended holds the initial state instead, where
+            every function is defined.
+        alive: `[B]`, whether the path had not ended before this step.
+        dt: `[B,1]`, the time that passed: less than a step at an exit or the horizon, and 0 at a stop or after the end.
+        reward: `[B,n]`, the running reward per unit of time, without any bonus.
+        paid: `[B,n]`, all that the step earned, discounted to its start: running reward and bonus, pushes, and the
+            exit, stopping or terminal reward.
+        decay: `[B,1]`, e^(−β dt), or 0 if the path has ended.
+        diffused, jumps, pushes: `[B,d]`: σ ΔW, the change by jumps, and the pushes at reflecting faces.
+        escaped, log_chance: `[B]`, as in `Step`.
     """
 
-    times: Tensor
-    states: Tensor
-    actions: Tensor
-    rewards: Tensor
+    t: Tensor
+    x: Tensor
+    u: Tensor
+    alive: Tensor
+    dt: Tensor
+    reward: Tensor
+    paid: Tensor
+    decay: Tensor
+    diffused: Tensor
     jumps: Tensor
+    pushes: Tensor
+    escaped: Tensor
+    log_chance: Tensor
 
 
-def simulate_paths(
-    system: System, actor: Actor, start: Tensor, t0: float, duration: float, steps: int, seed: int
-) -> Paths:
-    """Follow the actor from `start [P,d]` at time `t0`, and keep all `steps + 1` times."""
-    return follow(system, behaviour_of(actor, system), start, t0, duration, steps, seed, range(steps + 1))
+@dataclass(frozen=True)
+class Rollout:
+    """`steps` holds `[S,B,·]`. From `end`, the paths can be continued."""
+
+    steps: Transition
+    end: Position
+
+    @property
+    def discounting(self) -> Tensor:
+        """`[S+1,B,1]`: the weight of each step's `paid` in the return, and last that of the value at `end`."""
+        return torch.cat([torch.ones_like(self.steps.decay[:1]), self.steps.decay]).cumprod(0)
+
+    @property
+    def earned(self) -> Tensor:
+        """`[B,n]`: all that was paid, discounted to the start."""
+        return (self.discounting[:-1] * self.steps.paid).sum(0)
 
 
-def behaviour_of(actor: Actor, system: System) -> Behaviour:
-    def act(t: Tensor, x: Tensor, noise: Tensor) -> Tensor:
-        policy = actor(t, x, system)
-        return policy.centre() if policy.deterministic else policy.act(noise)
-
-    return act
-
-
-@torch.no_grad()
-def follow(
+def roll_out(
     system: System,
     behaviour: Behaviour,
-    start: Tensor,
-    t0: float,
-    duration: float,
+    start: Position,
     steps: int,
-    seed: int,
-    kept: Container[int],
-) -> Paths:
-    """Euler paths at the step numbers in `kept`. One seed is one noise, for any behaviour."""
-    generator = stream(seed, "evaluation")
-    x = start.to(system.initial_state)
-    times = torch.linspace(t0, t0 + duration, steps + 1, dtype=torch.float64).to(x)
-    jumps, records = torch.zeros_like(x), []
-    for k in range(steps + 1):
-        t = times[k].repeat(len(x), 1)
-        u = behaviour(t, x, normal((len(x), system.agents * system.action_dim), generator, x))
-        if k in kept:
-            records.append((t[:, 0], x, u, system.reward(t, x, u), jumps))
-            jumps = torch.zeros_like(x)
-        if k < steps:
-            step = euler_step(system, t, x, u, duration / steps, draw_noise(system, len(x), generator))
-            x, jumps = step.state, jumps.index_add(0, step.jumped, step.jumps)
-    times, states, actions, rewards, jumps = (torch.stack(part, 1) for part in zip(*records, strict=True))
-    rewards = rewards if isinstance(system.problem, Game) else rewards[..., 0]
-    return Paths(times[0], states, actions, rewards, jumps)
+    dt: StepSize,
+    generator: torch.Generator,
+    stops: StoppingRule | None = None,
+    midpoint: bool = False,
+) -> Rollout:
+    """All of `walk` at once."""
+    taken, positions = zip(*walk(system, behaviour, start, steps, dt, generator, stops, midpoint), strict=True)
+    stacked = (torch.stack([getattr(step, field.name) for step in taken]) for field in fields(Transition))
+    return Rollout(Transition(*stacked), positions[-1])
+
+
+def walk(
+    system: System,
+    behaviour: Behaviour,
+    start: Position,
+    steps: int,
+    dt: StepSize,
+    generator: torch.Generator,
+    stops: StoppingRule | None = None,
+    midpoint: bool = False,
+) -> Iterator[tuple[Transition, Position]]:
+    """Each of at most `steps` steps, and where it leads. It ends early once every path has."""
+    for _ in range(steps):
+        transition, start = advance(system, behaviour, start, dt, generator, stops, midpoint)
+        yield transition, start
+        if not bool(start.alive.any()):
+            return
+
+
+def advance(
+    system: System,
+    behaviour: Behaviour,
+    position: Position,
+    dt: StepSize,
+    generator: torch.Generator,
+    stops: StoppingRule | None = None,
+    midpoint: bool = False,
+) -> tuple[Transition, Position]:
+    """One step, differentiable in the actions and the states. One generator is one noise, for any behaviour.
+
+    With `midpoint`, the action and the coefficients are taken half a step along the drift. That costs a second
+    evaluation, and is of second order where there is no noise.
+    """
+    states, horizon, alive = system.states, system.horizon, position.alive
+    t, ending, moving = position.t, position.ending, alive
+    if states.can_exit:
+        ending = ending.masked_fill(alive & states.outside(position.x), Ending.EXIT)
+        moving = ending == Ending.ALIVE
+    everyone = bool(moving.all())
+    x = position.x if everyone else torch.where(moving[:, None], position.x, system.initial_state)
+    if stops is not None and bool((stopped := moving & stops(t, x)).any()):
+        ending, moving, everyone = ending.masked_fill(stopped, Ending.STOP), moving & ~stopped, False
+
+    dt = dt(t.detach(), x.detach()) if callable(dt) else dt if isinstance(dt, Tensor) else torch.full_like(t, dt)
+    if horizon is not None:
+        last = t + dt * (1 + _SNAP) >= horizon * (1 - 4 * torch.finfo(t.dtype).eps)
+        dt = torch.where(last, (horizon - t.detach()).clamp_min(0), dt)
+    dt = dt if everyone else dt * moving[:, None]
+
+    draw = normal((len(x), len(system.actions.low)), generator, x)
+    when, where, (u, bonus) = t, x, _act(system, behaviour, t, x, draw, dt, x)
+    first = u
+    if midpoint:
+        when, where = t + dt / 2, confine(system, x, x + system.net_drift(t, x, u) * dt / 2)[0]
+        where = torch.where(states.integer, x, where) if states.integers else where
+        u, bonus = _act(system, behaviour, when, where, draw, dt, x)
+    step = euler_step(system, when, x, u, dt, draw_noise(system, len(x), generator), where)
+    reward = system.reward(when, where, u)
+
+    elapsed = dt if step.share is None else dt * step.share
+    lost = -torch.expm1(-system.discount * elapsed)
+    paid = (reward if bonus is None else reward + bonus) * (lost / system.discount if system.discount else elapsed)
+    if step.push_reward is not None:
+        paid = paid + step.push_reward * (1 - lost / 2)
+    later, after = t + elapsed, step.state
+    if not everyone:
+        paid, after = torch.where(moving[:, None], paid, 0), torch.where(moving[:, None], after, position.x)
+    if step.exited is not None:
+        ending = ending.masked_fill(moving & step.exited, Ending.EXIT)
+    if horizon is not None:
+        over = last[:, 0] & (ending == Ending.ALIVE)
+        ending, later = ending.masked_fill(over, Ending.HORIZON), later.masked_fill(over[:, None], horizon)
+    end = Position(later, after, ending)
+    if ending is not position.ending:
+        paid = _with_final_rewards(system, paid, 1 - lost, end, alive)
+
+    zero = torch.zeros_like(x)
+    transition = Transition(
+        t=t,
+        x=x,
+        u=first,
+        alive=alive,
+        dt=elapsed,
+        reward=reward,
+        paid=paid,
+        decay=(1 - lost) * end.alive[:, None],
+        diffused=step.diffused,
+        jumps=zero.index_add(0, step.jumped, step.jumps) if step.jumped.numel() else zero,
+        pushes=zero if step.pushes is None else step.pushes,
+        escaped=step.escaped & moving,
+        log_chance=zero[:, 0] if step.log_chance is None else step.log_chance * moving,
+    )
+    return transition, end
+
+
+def _act(
+    system: System, behaviour: Behaviour, t: Tensor, x: Tensor, draw: Tensor, dt: Tensor, origin: Tensor
+) -> tuple[Tensor, Tensor | None]:
+    chosen = behaviour(t, x, draw)
+    u, bonus = chosen if isinstance(chosen, tuple) else (chosen, None)
+    return system.admissible(t, x, u, dt, origin), bonus
+
+
+def _with_final_rewards(system: System, paid: Tensor, decay: Tensor, end: Position, alive: Tensor) -> Tensor:
+    """Each is evaluated only on the paths that it ends, since it need not be defined elsewhere."""
+    ended = end.ending * alive
+    if not bool(ended.any()):
+        return paid
+    rewards = {
+        Ending.HORIZON: lambda t, x: system.terminal_reward(x),
+        Ending.EXIT: system.exit_reward,
+        Ending.STOP: system.stopping_reward,
+    }
+    for kind, reward in rewards.items():
+        if len(rows := (ended == kind).nonzero()[:, 0]) > 0:
+            paid = paid.index_add(0, rows, decay[rows] * reward(end.t[rows], end.x[rows]))
+    return paid
+
+
+def __getattr__(name: str) -> object:
+    """`follow` and its companions have moved to `sampled_paths`."""
+    if name.startswith("__"):
+        raise AttributeError(name)
+    from jumpcontrol.numerics import sampled_paths
+
+    return getattr(sampled_paths, name)

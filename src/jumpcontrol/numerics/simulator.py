@@ -1,146 +1,160 @@
-"""Batched Euler steps with exact Poisson counts. The same `Noise` drives any policy."""
+"""One Euler step of a batch, with exact Poisson counts and every kind of boundary."""
 
-import itertools
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from jumpcontrol.model.jump_measure import compensator
-from jumpcontrol.model.jumps import CompoundPoisson, PoissonJumps
-from jumpcontrol.model.marks import sample_marks
-from jumpcontrol.model.randomness import next_seed, normal, uniform
-from jumpcontrol.model.system import System, shock
+from jumpcontrol.model.randomness import uniform
+from jumpcontrol.model.system import System, shock, variances
+from jumpcontrol.numerics.boundaries import first_exit, hold_back, land, reflect, stop_at
+from jumpcontrol.numerics.noise import Events, Noise, draw_noise, draw_steps, events_of, turns
 
-# A step that would cross a bound ends at this share of its starting distance from the bound.
-_KEPT_DISTANCE = 0.1
-# Past this mean, e^(−mean) underflows in single precision, so counts cannot be summed up from zero.
-_LARGEST_SMALL_MEAN = 80.0
-# A path that expects more jumps than this in one step has blown up, and gets no more.
-_LARGEST_MEAN = 1000.0
+__all__ = ["Noise", "Step", "confine", "draw_noise", "draw_steps", "euler_step"]
 
 
-@dataclass(frozen=True)
-class Noise:
-    """The randomness of one step. None of it depends on the state or the action."""
-
-    brownian: Tensor  # [B,w], standard normal
-    arrivals: Tensor  # [B,J], uniform; turned into counts at whatever rate applies
-    seed: int  # of the marks
-    events: tuple[Tensor, Tensor] | None = None  # each jump's path [E] and mark [E,k], if known in advance
-
-
-@dataclass(frozen=True)
+@dataclass
 class Step:
-    """One transition, with the parts that a martingale correction needs."""
+    """One transition. The parts that the problem has no use for are None.
 
-    state: Tensor  # [B,d]
-    diffused: Tensor  # [B,d], σ ΔW
-    jumped: Tensor  # [E], the path of each jump in this step
-    jumps: Tensor  # [E,d], its change of state
-    escaped: Tensor  # [B], whether the step crossed a state bound and was held back
+    Attributes:
+        state: `[B,d]`. After an exit it lies on the boundary, or outside if a jump took it there.
+        diffused: `[B,d]`, σ ΔW.
+        jumped, jumps: the path `[E]` of each jump in this step, and its change of state `[E,d]`.
+        escaped: `[B]`, whether the step crossed a bound that the process must not, and was held back.
+        exited, share: `[B]`, and the share `[B,1]` of the step that had passed by then; 1 for the other paths.
+        pushes, push_reward: `[B,d]`, not negative, at reflecting faces, and what they earned, `[B,n]`.
+        log_chance: `[B]`, the log-probability of the step's exit and number of jumps, if a gradient is being
+            taken. They depend on the action, but not along the path: only this term's gradient sees that.
+    """
 
-
-def draw_noise(system: System, paths: int, generator: torch.Generator) -> Noise:
-    like = system.initial_state
-    sources = 0 if system.jumps is None else len(system.jumps.rates)
-    brownian = normal((paths, system.noise_dim), generator, like)
-    return Noise(brownian, uniform((paths, sources), generator, like), next_seed(generator))
-
-
-def draw_steps(system: System, steps: int, paths: int, dt: float, generator: torch.Generator) -> list[Noise]:
-    """The noise of several steps of length `dt` at once. Where rates are fixed, so are the jumps' events."""
-    whole = draw_noise(system, steps * paths, generator)
-    events: list[tuple[Tensor, Tensor] | None] = [None] * steps
-    if system.jumps is not None and not system.has_intensity:
-        row, marks = _events(system, system.jumps.rates * dt, whole)
-        sizes = torch.bincount(row // paths, minlength=steps).tolist()
-        events = list(zip((row % paths).split(sizes), marks.split(sizes), strict=True))
-    seeds = torch.randint(2**31, (steps,), generator=generator).tolist()
-    return list(map(Noise, whole.brownian.split(paths), whole.arrivals.split(paths), seeds, events))
+    state: Tensor
+    diffused: Tensor
+    jumped: Tensor
+    jumps: Tensor
+    escaped: Tensor
+    exited: Tensor | None = None
+    share: Tensor | None = None
+    pushes: Tensor | None = None
+    push_reward: Tensor | None = None
+    log_chance: Tensor | None = None
 
 
-def euler_step(system: System, t: Tensor, x: Tensor, u: Tensor, dt: float | Tensor, noise: Noise) -> Step:
-    """Advance `x [B,d]` from `t [B,1]` by `dt`, a number or `[B,1]`, under the action `u`."""
-    drift = system.drift(t, x, u)
-    diffused = shock(system.diffusion(t, x, u), noise.brownian * dt**0.5)
+def euler_step(
+    system: System, t: Tensor, x: Tensor, u: Tensor, dt: float | Tensor, noise: Noise, at: Tensor | None = None
+) -> Step:
+    """Advance `x [B,d]` by `dt`, a number or `[B,1]`, with the coefficients at `t [B,1]`, `u` and `at`, or else `x`."""
+    at = x if at is None else at
+    drift, diffusion = system.drift(t, at, u), system.diffusion(t, at, u)
+    diffused = shock(diffusion, noise.brownian * dt**0.5)
     if system.jumps is not None and system.jumps.compensated:
-        drift = drift - _compensator(system, t, x, u, noise)
+        # Seeding a generator would cost more than the problem's own formula does.
+        generator = None if system.has_compensator else torch.Generator().manual_seed(noise.seed + 1)
+        drift = drift - system.compensator(t, at, u, generator)
     moved = (torch.addcmul(x, drift, dt) if isinstance(dt, Tensor) else x.add(drift, alpha=dt)) + diffused
-    jumped, jumps = _arrivals(system, t, x, u, dt, noise)
-    state, escaped = confine(system, x, moved.index_add(0, jumped, jumps) if jumped.numel() else moved)
-    return Step(state, diffused, jumped, jumps, escaped)
+    step = Step(moved, diffused, x.new_zeros(0, dtype=torch.long), x[:0], x.new_zeros(len(x), dtype=torch.bool))
+    if not system.states.free:
+        _meet_boundaries(system, step, t, x, u, diffusion, dt, noise)
+    if system.jumps is None:
+        return step
+    rates = None if noise.events else system.rates(t, at, u)
+    events = noise.events if rates is None else events_of(system, rates.detach() * dt, noise)
+    assert events is not None
+    if rates is not None and rates.requires_grad:
+        chance = (-rates * dt).sum(1).index_add(0, events.path, rates[events.path, events.source].log())
+        step.log_chance = chance if step.log_chance is None else step.log_chance + chance
+    if not events.path.numel():
+        return step
+    if system.states.free:
+        step.jumped = path = events.path
+        step.jumps = system.jump(*(a.index_select(0, path) for a in (t, at, u)), events.marks)
+        step.state = moved.index_add(0, path, step.jumps)
+    else:
+        _jump_in_turn(system, step, t, u, events, rates, noise.seed)
+    return step
 
 
 def confine(system: System, before: Tensor, after: Tensor) -> tuple[Tensor, Tensor]:
-    """Hold a step inside the state bounds, which a finite step can cross though the process cannot."""
-    if not system.has_state_bounds:
+    """Hold a move strictly within all bounds, with whole integers. Also, which rows would have left."""
+    states = system.states
+    if states.free:
         return after, after.new_zeros(after.shape[:-1], dtype=torch.bool)
-    low, high = system.problem.state_low, system.problem.state_high
-    outside = (after <= low) | (after >= high)
-    bound = after.detach().clamp(low, high)
-    return torch.where(outside, bound + _KEPT_DISTANCE * (before - bound), after), outside.any(-1)
+    held, crossed = hold_back(before, states.wrap(after), states.low, states.high)
+    if states.integers:
+        held = torch.where(states.integer, states.fold(after), held)
+    if states.has_inside:
+        gone = states.outside(held)
+        held, crossed = torch.where(gone[..., None], before, held), crossed | gone
+    return held, crossed
 
 
-def poisson_counts(mean: Tensor, level: Tensor) -> Tensor:
-    """The Poisson quantile at `level`: exact counts that move together when the mean changes."""
-    large = mean > _LARGEST_SMALL_MEAN
-    small = torch.where(large, 0, mean)
-    mass = torch.exp(-small)
-    remainder, counts = level - mass, torch.zeros_like(level)
-    for count in itertools.count(1):
-        more = (remainder > 0) & ((mass > 1e-12) | (small > count))
-        if not bool(more.any()):
-            break
-        counts += more
-        mass = mass * small / count
-        remainder = remainder - mass
-    if bool(large.any()):
-        counts[large] = _large_counts(mean[large].clamp_max(_LARGEST_MEAN), level[large])
-    return counts.long()
+def _meet_boundaries(
+    system: System, step: Step, t: Tensor, x: Tensor, u: Tensor, diffusion: Tensor, dt: float | Tensor, noise: Noise
+) -> None:
+    """Correct the continuous part of the step."""
+    states, end = system.states, step.state
+    if states.integers:
+        end = torch.where(states.integer, x, end)
+    if None in states.kinds:
+        end, step.escaped = hold_back(x, end, *states.limits(None))
+    if "constrain" in states.kinds:
+        end, beyond = stop_at(x, end, *states.limits("constrain"))
+        step.escaped = step.escaped | beyond.any(1)
+    if "reflect" in states.kinds:
+        assert noise.bridges is not None
+        end, step.pushes, faces = reflect(states, x, end, variances(diffusion) * dt * noise.bridges[:, :-1])
+        paid_at = states.fold(faces).clamp(states.low, states.high)
+        step.push_reward = system.push_reward(t, paid_at, step.pushes)
+    if not states.can_exit:
+        step.state = states.wrap(end)
+        return
+    assert noise.bridges is not None
+    crossing, step.log_chance = first_exit(system, t, x, u, end, diffusion, dt, noise.bridges)
+    step.exited, step.share = torch.zeros_like(step.escaped), torch.ones_like(t)
+    if crossing is None:
+        step.state = states.wrap(end)
+        return
+    # The paths that seemed to leave by a face that cannot be crossed stay inside.
+    end = states.wrap(hold_back(x, end, *states.limits("exit"))[0])
+    if states.has_inside:
+        end = torch.where(states.outside(end)[:, None], x, end)
+    step.state = end.index_copy(0, crossing.rows, crossing.points)
+    step.exited[crossing.rows] = True
+    step.share = step.share.index_copy(0, crossing.rows, crossing.share)
 
 
-def _large_counts(mean: Tensor, level: Tensor) -> Tensor:
-    """The Cornish–Fisher quantile, which is off by at most one, put right by the distribution function."""
-    z = torch.special.ndtri(level).clamp(-8, 8)
-    guess = (mean + mean.sqrt() * z + (z.square() - 1) / 6).round()
-    below, up_to = (torch.special.gammaincc(guess + i, mean) for i in (0, 1))
-    return guess + (up_to < level).to(guess) - (below >= level).to(guess)
-
-
-def _compensator(system: System, t: Tensor, x: Tensor, u: Tensor, noise: Noise) -> Tensor:
-    if system.has_compensator:
-        # Seeding a generator would cost more than the problem's own formula does.
-        return system.call(system.problem.compensator, t, x, u)
-    return compensator(system, t, x, u, torch.Generator().manual_seed(noise.seed + 1))
-
-
-def _arrivals(
-    system: System, t: Tensor, x: Tensor, u: Tensor, dt: float | Tensor, noise: Noise
-) -> tuple[Tensor, Tensor]:
-    """The path of each jump `[E]` and its change of state `[E,d]`."""
-    if system.jumps is None:
-        return x.new_zeros(0, dtype=torch.long), x[:0]
-    path, marks = noise.events or _events(system, system.rates(t, x, u).detach() * dt, noise)
-    if not path.numel():
-        return path, x[:0]
-    return path, system.jump(t.index_select(0, path), x.index_select(0, path), u.index_select(0, path), marks)
-
-
-def _events(system: System, mean: Tensor, noise: Noise) -> tuple[Tensor, Tensor]:
-    """Each jump's path `[E]`, in order, and its mark `[E,k]`. `mean` is `[J]` or `[B,J]`."""
-    levels = noise.arrivals
-    path, source = (levels > torch.exp(-mean)).nonzero(as_tuple=True)
-    if not path.numel():
-        return path, levels[:0]
-    counts = poisson_counts(mean.expand_as(levels)[path, source], levels[path, source])
-    event = torch.repeat_interleave(counts)
-    path = path[event]
-    if isinstance(system.jumps, PoissonJumps):
-        return path, system.jumps.marks[source[event]]
-    assert isinstance(system.jumps, CompoundPoisson)
-    # A path's i-th jump has the same mark under every policy, however often the other paths jump.
-    turn = torch.arange(len(event), device=levels.device) - (counts.cumsum(0) - counts)[event]
-    law, turns = system.jumps.law, range(max(int(counts.max()), 1))
-    marks = torch.stack([sample_marks(law, len(levels), noise.seed + 2 + i, levels) for i in turns])
-    return path, marks[turn, path]
+def _jump_in_turn(
+    system: System, step: Step, t: Tensor, u: Tensor, events: Events, rates: Tensor | None, seed: int
+) -> None:
+    """Each jump starts where the last move ended, so that it can land exactly on a bound and never skips one."""
+    states, turn = system.states, turns(events.path)
+    rounds, generator = int(turn.max()) + 1, None
+    if rounds > 1:
+        # In the order of their sources, a queue's arrivals would always come before its departures.
+        generator = torch.Generator().manual_seed(seed + 1)
+        turn = turn[(events.path + uniform((len(turn),), generator, t).double()).argsort().argsort()]
+    jumped, jumps = [step.jumped], [step.jumps]
+    for index in range(rounds):
+        now = turn == index if step.exited is None else (turn == index) & ~step.exited[events.path]
+        path, marks = events.path[now], events.marks[now]
+        if index > 0 and system.has_intensity and len(path) > 0:
+            # The count was drawn at the first rate. Thinning brings it down to the rate that holds by now.
+            assert rates is not None and generator is not None
+            source = events.source[now, None]
+            later = system.rates(t[path], step.state[path], u[path]).gather(1, source)
+            kept = (uniform(tuple(later.shape), generator, t) * rates[path].gather(1, source) < later)[:, 0]
+            path, marks = path[kept], marks[kept]
+        if len(path) == 0:
+            continue
+        before = step.state[path]
+        after, pushes, escaped = land(states, before, before + system.jump(t[path], before, u[path], marks))
+        step.state = step.state.index_copy(0, path, after)
+        step.escaped[path] |= escaped
+        if pushes is not None and step.pushes is not None and step.push_reward is not None:
+            step.pushes = step.pushes.index_add(0, path, pushes)
+            step.push_reward = step.push_reward.index_add(0, path, system.push_reward(t[path], after, pushes))
+        if step.exited is not None:
+            step.exited[path] = states.outside(after)
+        jumped.append(path)
+        jumps.append(after - before)
+    step.jumped, step.jumps = torch.cat(jumped), torch.cat(jumps)

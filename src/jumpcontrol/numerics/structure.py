@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from jumpcontrol.model.jump_measure import jump_nodes
 from jumpcontrol.model.randomness import normal, stream, uniform
+from jumpcontrol.model.states import StateSpace
 from jumpcontrol.model.system import System
 from jumpcontrol.numerics.region import Region
 from jumpcontrol.numerics.speeds import speeds
@@ -19,17 +19,22 @@ def depends_on_time(system: System, region: Region) -> bool:
     """False if no coefficient changes over a fine grid of times."""
     generator, like = stream(0, "structure"), region.centre
     near, far = torch.linspace(0, 30, 384), torch.logspace(-4, 6, 128)
-    t = torch.cat([near, far]).to(like)[:, None] * system.duration
+    t = torch.cat([near, far]).to(like)[:, None] * region.duration
     x = region.sample(len(t), generator)
     u = region.action_centre + 0.4 * region.action_scale * uniform((len(t), 1), generator, like)
-    now, later = _coefficients(system, 0 * t, x, u), _coefficients(system, t, x, u)
-    return not all(torch.equal(a, b) for a, b in zip(now, later, strict=True))
+    if (choices := system.actions.choices) is not None:
+        u = choices[torch.arange(len(t)) % len(choices)].repeat(1, system.agents)
+    rewards = (system.exit_reward, system.stopping_reward, system.reflection_reward)
+    now, later = (_coefficients(system, time, x, u) + [reward(time, x) for reward in rewards] for time in (0 * t, t))
+    return not all(torch.allclose(a, b, 0, 0, equal_nan=True) for a, b in zip(now, later, strict=True))
 
 
 def has_gaussian_optimum(system: System, region: Region) -> bool:
     """True if the Hamiltonian is quadratic in unbounded actions, whatever the value function is."""
-    if bool((system.problem.action_low.isfinite() | system.problem.action_high.isfinite()).any()):
+    if bool((system.actions.low.isfinite() | system.actions.high.isfinite()).any()):
         return False
+    if system.action_dim == 0:
+        return True
     generator, like = stream(0, "structure"), region.centre
     x = region.sample(16, generator)
     t = uniform((16, 1), generator, like) * region.time_span
@@ -42,13 +47,23 @@ def has_gaussian_optimum(system: System, region: Region) -> bool:
     return True
 
 
-def is_smooth(function: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor, span: float, length: Tensor) -> bool:
+def is_smooth(
+    function: Callable[[Tensor, Tensor], Tensor],
+    t: Tensor,
+    x: Tensor,
+    span: float,
+    length: Tensor,
+    states: StateSpace | None = None,
+) -> bool:
     """False if the function has a kink, a step or a hole on short segments from the given points.
 
     A second difference at a kink shrinks in proportion to the grid's step, a smooth one with its square.
+    Given `states`, the segments stay within its bounds and keep its integers fixed.
     """
     generator = stream(0, "structure")
     direction = 0.25 * length * (2 * uniform(tuple(x.shape), generator, x) - 1)
+    if states is not None:
+        direction = ((x + direction).clamp(states.low, states.high) - x) * ~states.integer
     share = torch.linspace(0, 1, 65).to(x)[:, None, None]
     times = t + share * (span - t).clamp(0, span / 20)
     values = function(times.flatten(0, 1), (x + share * direction).flatten(0, 1)).reshape(65, len(x), -1)
@@ -60,18 +75,19 @@ def bound_offsets(system: System, region: Region) -> tuple[Tensor, Tensor]:
     """For the lower and the upper state bounds, how far beyond each to put the pole of a log scale.
 
     Near a bound that the state only approaches, values go like powers of the distance, and the offset is 0.
-    Near one that the drift pushes away from they are smooth. One that is far away needs no log scale.
+    Near one that the drift pushes away from they are smooth. One that is far away needs no log scale, nor
+    does one that paths reach: the offset is then infinite.
     """
     size, offsets = system.state_dim, []
-    for bound, inward in ((region.low, 1.0), (region.high, -1.0)):
+    for bound, inward in zip(system.states.limits(None), (1.0, -1.0), strict=True):
         room = torch.where(bound.isfinite(), (region.centre - bound).abs(), 0.0)
         x = region.centre - torch.diag(inward * room * (1 - 1e-6))
         drift = system.drift(x.new_zeros(size, 1), x, region.action_centre.expand(size, -1)).diagonal()
         pushes = inward * drift * region.time_scale > 0.02 * room
         offset = torch.where(pushes | (room == 0), room + region.spread, 0.0)
-        offsets.append(
-            offset.masked_fill((room > FAR_BOUND * region.spread) & (room > 4 * region.centre.abs()), torch.inf)
-        )
+        far = (room > FAR_BOUND * region.spread) & (room > 4 * region.centre.abs())
+        reached = bound.isinf() & (region.low if inward > 0 else region.high).isfinite()
+        offsets.append(offset.masked_fill(far | reached, torch.inf))
     return offsets[0], offsets[1]
 
 
@@ -82,6 +98,8 @@ def action_powers(system: System, region: Region, scale_free: Tensor) -> Tensor:
     """
     count = len(region.action_centre)
     powers = region.centre.new_zeros(system.state_dim, count)
+    if count == 0 or system.actions.choices is not None:
+        return powers
     t, rest = powers.new_zeros(count, 1), region.action_centre.expand(count, -1)
 
     def sensitivity(state: Tensor) -> Tensor:
@@ -92,7 +110,7 @@ def action_powers(system: System, region: Region, scale_free: Tensor) -> Tensor:
         time = region.time_scale
         return (((drift - still).abs() * time + ((variance - quiet).abs() * time).sqrt()) / length).sum(1)
 
-    for index in scale_free.nonzero()[:, 0].tolist():
+    for index in (scale_free & ~system.states.integer).nonzero()[:, 0].tolist():
         larger = region.centre.clone()
         larger[index] += 3 * (larger[index] - region.low[index])
         powers[index] = sensitivity(larger) < 0.4 * sensitivity(region.centre)
@@ -102,7 +120,7 @@ def action_powers(system: System, region: Region, scale_free: Tensor) -> Tensor:
 def _coefficients(system: System, t: Tensor, x: Tensor, u: Tensor) -> list[Tensor]:
     values = [system.reward(t, x, u), system.drift(t, x, u), system.diffusion(t, x, u)]
     if system.jumps is not None:
-        values += jump_nodes(system, t, x, u, 4, stream(0, "structure"))
+        values += system.jump_nodes(t, x, u, 4, stream(0, "structure"))
     return values
 
 

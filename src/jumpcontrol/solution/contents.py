@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from jumpcontrol.model.criterion import Criterion
 from jumpcontrol.networks.base import Actor, Critic
 from jumpcontrol.networks.catalog import build_network, describe_network
 from jumpcontrol.numerics.region import Region
@@ -48,7 +49,7 @@ def write_contents(path: str | os.PathLike[str], contents: Contents) -> None:
     assert contents.view is not None
     payload = _fields(contents) | {
         "outline": _fields(contents.outline),
-        "region": _fields(contents.region),
+        "region": contents.region.to_dict(),
         "coverage": _fields(contents.coverage),
         "actor": describe_network(contents.actor),
         "critic": describe_network(contents.critic),
@@ -62,7 +63,7 @@ def read_contents(path: str | os.PathLike[str]) -> Contents:
     try:
         built: dict[str, Any] = {
             "outline": Outline(**payload["outline"]),
-            "region": Region(**payload["region"]),
+            "region": Region(**{"duration": _duration(payload["outline"])} | payload["region"]),
             "coverage": Coverage(**payload["coverage"]),
             "actor": build_network(payload["actor"]),
             "critic": build_network(payload["critic"]),
@@ -71,6 +72,10 @@ def read_contents(path: str | os.PathLike[str]) -> Contents:
         return Contents(**payload | built)
     except Exception as error:
         raise damaged(path, f"{type(error).__name__}: {error}") from error
+
+
+def _duration(outline: dict[str, Any]) -> float:
+    return Criterion(outline["discount"], outline["horizon"]).duration
 
 
 def _fields(record: Any) -> dict[str, Any]:

@@ -39,7 +39,7 @@ def check_problem(problem: Problem) -> None:
             probes, result = usable[name]
             check_rows(method, probes, result, fewer)
             check_time_promises(method, probes, result)
-            for letter in "xu":
+            for letter in "xu" if system.action_dim and system.actions.choices is None else "x":
                 if letter in method.arguments:
                     check_gradient(method, probes, result, letter)
         if "jump" in methods:

@@ -3,8 +3,7 @@
 import difflib
 
 from jumpcontrol.errors import InputError
-from jumpcontrol.model.problem import Game, Problem
-from jumpcontrol.model.system import overrides
+from jumpcontrol.model.problem import Game, Problem, overrides
 
 
 def check_declaration(problem: Problem) -> None:

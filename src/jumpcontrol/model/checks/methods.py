@@ -7,8 +7,8 @@ from torch import Tensor
 
 from jumpcontrol.errors import InputError
 from jumpcontrol.model.checks.probes import Probes, brief
-from jumpcontrol.model.problem import Game
-from jumpcontrol.model.system import System, overrides
+from jumpcontrol.model.problem import Game, overrides
+from jumpcontrol.model.system import System
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class UserMethod:
 
     def run(self, inputs: dict[str, Tensor]) -> Tensor:
         """Whatever the method returns or raises, as the solver would call it."""
-        return self.system.call(self._real, *(inputs[letter] for letter in self.arguments))
+        return self._real(*(inputs[letter] for letter in self.arguments))
 
     def inputs(self, probes: Probes) -> dict[str, Tensor]:
         return {letter: getattr(probes, letter).clone() for letter in self.arguments}
@@ -53,7 +53,7 @@ class UserMethod:
         return result.reshape(len(probes), -1)
 
     def _real(self, *inputs: Tensor) -> Tensor:
-        result = getattr(self.system.problem, self.name)(*inputs)
+        result = self.system.methods[self.name](*inputs)
         if isinstance(result, Tensor) and result.is_complex():
             raise InputError(f"{self} returned a {result.dtype} tensor, expected real numbers: take .real")
         return result

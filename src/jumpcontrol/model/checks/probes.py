@@ -65,12 +65,22 @@ def draw_probes(system: System, count: int, guess: float = 1.0, known: float = 1
     reach = torch.where(centre != 0, known * reach, (known * reach).clamp_max(guess))
     x, x_width = _inside(centre, reach, low, high, count, generator)
 
+    x = torch.where(system.states.integer, x.round(), x)
+    x_width = x_width * ~system.states.integer
+
     low, high = problem.action_low, problem.action_high
     centre = torch.zeros_like(low).clamp(low, high)
     reach = torch.where((high - low).isfinite(), known * (high - low), guess * centre.abs().clamp_min(1))
     u, u_width = _inside(centre, reach, low, high, count, generator)
 
-    span = known * system.horizon if system.horizon else guess * system.duration
+    if system.actions.choices is not None:
+        u = system.actions.choices[torch.arange(count) % len(system.actions.choices)].repeat(1, system.agents)
+
+    span = (
+        known * system.horizon
+        if system.horizon
+        else guess / (system.discount or 1.0)
+    )
     return Probes(span * _levels(count, 1, generator), x, u, _marks(system, count), x_width, u_width)
 
 

@@ -19,7 +19,7 @@ def check_time_promises(method: UserMethod, probes: Probes, result: Tensor) -> N
     system, problem = method.system, method.system.problem
     if "t" not in method.arguments:
         return
-    last = system.horizon or _DURATIONS * system.duration
+    last = system.horizon or _DURATIONS * (system.duration if system.discount else 50.0)
     if problem.stationary:
         for t in _times(last, len(probes)):
             if found := difference(method(replace(probes, t=t)), result, 1e-6):

@@ -1,0 +1,140 @@
+"""Calling a user's methods in the solver's dtype and on its device, and reading what they return."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+# Watching costs a few microseconds an operation, so a method that mixed no tensors in this many calls runs freely.
+_WATCHED_CALLS = 8
+# These take a second tensor only as a pattern, or convert by themselves.
+_MEANT_TO_MIX = frozenset(["to", "type_as", "copy_", "expand_as", "view_as", "reshape_as"])
+_IN_PLACE = frozenset(["__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__ipow__"])
+_PRODUCTS = frozenset(["matmul", "__matmul__", "__rmatmul__"])
+
+
+class Method:
+    """One of the problem's methods. `shape` is that of its result after the batch axis, and `None` is any size.
+
+    A number, a list, a NumPy array or a tensor without a batch axis stands for the same value in every row, and an
+    axis of length one may be missing or spare. Any other result is returned as it is, for `check_problem` to name.
+    """
+
+    def __init__(self, function: Callable[..., Any], like: Tensor, *shapes: tuple[int | None, ...]) -> None:
+        self.function, self.dtype, self.device, self.shapes = function, like.dtype, like.device, shapes
+        self._watch, self._constant = _WATCHED_CALLS, dict[tuple[int, ...], bool]()
+
+    def __call__(self, *arguments: Tensor) -> Tensor:
+        result, batch = self.run(*arguments), arguments[0].shape[0]
+        if not isinstance(result, Tensor):
+            return result
+        shape = tuple(result.shape)
+        has_rows = bool(shape) and shape[0] == batch
+        could_be_constant = not shape or any(_fits(shape, wanted) for wanted in self.shapes)
+        if has_rows and could_be_constant:
+            has_rows = not self._is_constant(shape, arguments)
+        if not has_rows:
+            if not shape:
+                return result.expand(batch, *(size or 1 for size in self.shapes[0]))
+            if could_be_constant:
+                return result.expand(batch, *shape)
+            if shape[0] != 1:
+                return result
+            result = result.expand(batch, *shape[1:])
+        if any(_fits(result.shape[1:], wanted) for wanted in self.shapes):
+            return result
+        if self.shapes[0] in ((), (1,)) and result.shape[1:] in ((), (1,)):
+            return result.reshape(batch, *self.shapes[0])
+        return result
+
+    def run(self, *arguments: Tensor) -> Any:
+        """What the method returns, as a tensor of this dtype and device if it holds real numbers."""
+        default = torch.get_default_dtype()
+        if default != self.dtype:
+            torch.set_default_dtype(self.dtype)
+        try:
+            if self._watch == 0 and self.device.type == "cpu":
+                result = self.function(*arguments)
+            else:
+                place = contextlib.nullcontext() if self.device.type == "cpu" else torch.device(self.device)
+                with place, _Conversion(self.dtype, self.device) as conversion:
+                    result = self.function(*arguments)
+                self._watch = -1 if conversion.needed or self._watch < 0 else max(self._watch - 1, 0)
+        finally:
+            if default != self.dtype:
+                torch.set_default_dtype(default)
+        if not isinstance(result, Tensor):
+            if (numbers := _numbers(result)) is None:
+                return result
+            result = torch.tensor(numbers, dtype=torch.float64)
+        fits = result.dtype == self.dtype and result.device == self.device
+        return result if fits or result.is_complex() else result.to(self.device, self.dtype)
+
+    def _is_constant(self, shape: tuple[int, ...], arguments: tuple[Tensor, ...]) -> bool:
+        """A `[d,d]` matrix looks like `[B,d]` when B = d. A batch with one more row tells them apart, once."""
+        if shape not in self._constant:
+            with torch.no_grad():
+                other = self.run(*(torch.cat([argument, argument[:1]]) for argument in arguments))
+            self._constant[shape] = tuple(other.shape) == shape
+        return self._constant[shape]
+
+
+def _fits(shape: tuple[int, ...], wanted: tuple[int | None, ...]) -> bool:
+    return len(shape) == len(wanted) and all(
+        size > 0 if other is None else size == other for size, other in zip(shape, wanted, strict=True)
+    )
+
+
+def _numbers(value: Any) -> np.ndarray | None:
+    """Real numbers in a number, a list or an array. Tensors in a list do not count: they would lose their gradient."""
+    if isinstance(value, list | tuple) and any(_numbers(item) is None for item in value):
+        return None
+    if not isinstance(value, int | float | np.generic | np.ndarray | list | tuple):
+        return None
+    with contextlib.suppress(ValueError):
+        array = np.asarray(value)
+        if array.dtype.kind in "biuf":
+            return array.astype(np.float64)
+    return None
+
+
+class _Conversion(TorchFunctionMode):
+    """Gives the operands of each operation one dtype and device, as `x @ A` needs for a global, single-precision A.
+
+    The target of an in-place operation is never replaced by a copy, which would lose the write.
+    """
+
+    def __init__(self, dtype: torch.dtype, device: torch.device) -> None:
+        super().__init__()
+        self.dtype, self.device, self.needed = dtype, device, False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs, name = kwargs or {}, getattr(func, "__name__", "")
+        if name in _PRODUCTS and any(isinstance(a, np.ndarray) for a in args):
+            self.needed, args = True, [torch.tensor(a) if isinstance(a, np.ndarray) else a for a in args]
+        operands = [a for item in (*args, *kwargs.values()) for a in _items(item) if isinstance(a, Tensor)]
+        dtypes, devices = {a.dtype for a in operands if a.is_floating_point()}, {a.device for a in operands}
+        if name in _MEANT_TO_MIX or (len(dtypes) < 2 and len(devices) < 2):
+            return func(*args, **kwargs)
+        self.needed = True
+        dtype, device = torch.float64 if len(dtypes) > 1 else next(iter(dtypes), self.dtype), self.device
+        in_place = name in _IN_PLACE or (name.endswith("_") and not name.endswith("__"))
+        if (target := kwargs.get("out", args[0] if in_place else None)) is not None and isinstance(target, Tensor):
+            dtype, device = target.dtype if target.is_floating_point() else dtype, target.device
+
+        def convert(item: Any) -> Any:
+            if type(item) in (list, tuple):
+                return type(item)(map(convert, item))
+            if not isinstance(item, Tensor):
+                return item
+            return item.to(device, dtype if item.is_floating_point() else item.dtype)
+
+        return func(*map(convert, args), **{key: convert(value) for key, value in kwargs.items()})
+
+
+def _items(argument: Any) -> Any:
+    return argument if type(argument) in (list, tuple) else (argument,)

@@ -1,0 +1,90 @@
+"""Paths on an even grid of times, as users, figures and errors want them."""
+
+from collections.abc import Container
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from jumpcontrol.model.problem import Game
+from jumpcontrol.model.randomness import stream
+from jumpcontrol.model.system import System
+from jumpcontrol.numerics.paths import Behaviour, Ending, Position, StoppingRule, advance
+
+
+@dataclass(frozen=True)
+class Paths:
+    """P paths at K times. After an exit or a stop, a path stays where it ended, with zero actions and rewards.
+
+    Attributes:
+        times: `[K]`.
+        states: `[P,K,d]`.
+        actions: `[P,K,m]`, or `[P,K,agents·m]`: the control, or the draw from the policy.
+        rewards: `[P,K]`, or `[P,K,agents]`: per unit of time, without discount or entropy.
+        jumps: `[P,K,d]`, the change of state by jumps since the time before; zero where there was none.
+        alive: `[P,K]`, false after an exit, and from a stop on.
+        pushes: `[P,K,d]`, the pushes at reflecting faces since the time before.
+        returns: `[P]`, or `[P,agents]`: all that each path earned, discounted to the first time. It includes the
+            rewards for pushes, exits, stops and the horizon, but no entropy.
+    """
+
+    times: Tensor
+    states: Tensor
+    actions: Tensor
+    rewards: Tensor
+    jumps: Tensor
+    alive: Tensor
+    pushes: Tensor
+    returns: Tensor
+
+
+@torch.no_grad()
+def follow(
+    system: System,
+    behaviour: Behaviour,
+    start: Tensor,
+    t0: float,
+    duration: float,
+    steps: int,
+    seed: int,
+    kept: Container[int],
+    stops: StoppingRule | None = None,
+) -> Paths:
+    """Euler paths from `start [P,d]`, at the step numbers in `kept`. One seed is one noise, for any behaviour."""
+    generator = stream(seed, "evaluation")
+    position = Position.at(t0, start.to(system.initial_state))
+    times = torch.linspace(t0, t0 + duration, steps + 1, dtype=torch.float64).to(position.x)
+    zero = torch.zeros_like(position.x)
+    jumps, pushes, returns, discounting, records = zero, zero, torch.zeros_like(position.t), 1.0, []
+    for k in range(steps + 1):
+        # The last pass takes no step: it finds the action and the reward at the last time, the horizon included.
+        ending = position.ending * (position.ending != Ending.HORIZON)
+        position = replace(position, t=times[k].repeat(len(zero), 1), ending=ending)
+        step, after = advance(system, behaviour, position, duration / steps * (k < steps), generator, stops)
+        if k in kept:
+            alive = step.alive & ((step.dt[:, 0] > 0) | (after.ending < Ending.EXIT))
+            u, reward = (torch.where(alive[:, None], part, 0) for part in (step.u, step.reward))
+            records.append((position.t[:, 0], position.x, u, reward, jumps, alive, pushes))
+            jumps, pushes = zero, zero
+        returns, discounting = returns + discounting * step.paid, discounting * step.decay
+        position, jumps, pushes = after, jumps + step.jumps, pushes + step.pushes
+    times, states, actions, rewards, jumps, alive, pushes = (torch.stack(p, 1) for p in zip(*records, strict=True))
+    if not isinstance(system.problem, Game):
+        rewards, returns = rewards[..., 0], returns[..., 0]
+    return Paths(times[0], states, actions, rewards, jumps, alive, pushes, returns)
+
+
+def behaviour_of(actor: Any, system: System) -> Any:
+    """Replaced by `Answer.behaviour`."""
+
+    def act(t: Tensor, x: Tensor, noise: Tensor) -> Tensor:
+        policy = actor(t, x, system)
+        return policy.centre() if policy.deterministic else policy.act(noise)
+
+    return act
+
+
+def simulate_paths(system: System, actor: Any, start: Tensor, t0: float, duration: float, steps: int, seed: int) -> Any:
+    """Replaced by `follow`."""
+    return follow(system, behaviour_of(actor, system), start, t0, duration, steps, seed, range(steps + 1))
