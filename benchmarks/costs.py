@@ -10,12 +10,10 @@ from unittest.mock import patch
 
 import torch
 
-from benchmarks.watched import LQ, planned, stepwise_for, train_watched
+from benchmarks.watched import LQ, planned, stepwise_for, task_of, train_watched
 from jumpcontrol import solve
-from jumpcontrol.experiment.training import dtype_of, method_on
-from jumpcontrol.model.system import System
-from jumpcontrol.numerics.survey import survey
 from jumpcontrol.solvers.generator.method import GeneratorMethod
+from jumpcontrol.solvers.training.fit import method_on
 from jumpcontrol.solvers.training.method import Team
 from jumpcontrol.solvers.training.module import ActorCritic
 
@@ -87,10 +85,9 @@ def _full_run(run, overrides):
 
 
 def _bare_loop(run):
-    config = run.config
-    region = survey(System(run.problem, dtype_of(config)), config.gamma)
+    task = task_of(run)
     started = time.perf_counter()
-    method = method_on(torch.device("cpu"), config, run.problem, region, Team())
+    method = method_on(torch.device("cpu"), run.config.trainer.dtype, GeneratorMethod, task, Team())
     module = ActorCritic(method)
     while method.iteration < method.planned_iterations:
         module.training_step(method.next_rollout())

@@ -5,10 +5,11 @@ import time
 from collections.abc import Sequence
 
 from jumpcontrol.experiment.devices import devices_for
-from jumpcontrol.experiment.folder import RunFolder
 from jumpcontrol.experiment.isolation import isolated
 from jumpcontrol.experiment.resuming import problem_of
 from jumpcontrol.experiment.training import dtype_of, method_on
+
+from jumpcontrol.experiment.folder import RunFolder
 from jumpcontrol.model.system import System
 from jumpcontrol.numerics.survey import survey
 from jumpcontrol.solvers.training.data import Rollouts

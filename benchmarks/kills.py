@@ -24,7 +24,7 @@ from jumpcontrol.storage.files import read_file
 
 _ITERATIONS = {"generator": 600, "paper": 20}
 _SIGNALS = (signal.SIGKILL, signal.SIGKILL, signal.SIGTERM, signal.SIGINT)
-_PROGRAM = "import jumpcontrol.experiment.run, jumpcontrol.cli as c; print(flush=True); exit(c.main())"
+_PROGRAM = "import lightning, jumpcontrol.experiment.run, jumpcontrol.cli as c; print(flush=True); exit(c.main())"
 _TIMINGS = ("train_seconds",)
 
 
@@ -48,8 +48,8 @@ def attempt(folder: RunFolder, settings: list[str], kill: tuple[int, float] | No
 
 
 def compare(folder: RunFolder, unbroken: RunFolder) -> None:
-    def result(run: RunFolder) -> list[dict[str, torch.Tensor]]:
-        return [rank["networks"] for rank in read_file(run.checkpoint, "checkpoint")["ranks"]]
+    def result(run: RunFolder) -> dict[str, torch.Tensor]:
+        return read_file(run.checkpoint, "checkpoint")["state_dict"]
 
     def numbers(run: RunFolder) -> dict[str, object]:
         return {key: value for key, value in run.read_metrics().items() if key not in _TIMINGS}

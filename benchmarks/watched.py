@@ -4,13 +4,15 @@ import torch
 from lightning.pytorch.callbacks import LambdaCallback
 
 from benchmarks.stepwise import Stepwise
-from jumpcontrol.experiment.isolation import isolated
+from jumpcontrol.experiment.methods import settings_of
 from jumpcontrol.experiment.overrides import normalise
 from jumpcontrol.experiment.planning import plan
-from jumpcontrol.experiment.training import Outlets, dtype_of, train
 from jumpcontrol.model.system import System
 from jumpcontrol.numerics.survey import survey
-from jumpcontrol.solvers.paper.settings import PaperSettings
+from jumpcontrol.solvers.catalog import SOLVERS
+from jumpcontrol.solvers.isolation import isolated
+from jumpcontrol.solvers.solver import Context, Task
+from jumpcontrol.solvers.training.fit import fit
 
 LQ = ["problem=lq", "problem.dim=5", "gamma=0.05"]
 
@@ -19,23 +21,24 @@ def planned(*overrides):
     return plan(normalise([*overrides, "trainer.threads=1"]))
 
 
-def train_watched(run, watch=lambda method: None):
-    """Survey the problem of a planned run and train on it, without verification or files."""
+def task_of(run):
     config = run.config
+    region = survey(System(run.problem, config.trainer.dtype), config.gamma)
+    return Task(run.problem, region, config.gamma, config.seed, settings_of(config.method))
 
-    def callback(method, name):
-        return LambdaCallback(on_train_batch_end=lambda *_: watch(method))
 
-    with isolated(config):
-        region = survey(System(run.problem, dtype_of(config)), config.gamma)
-        return train(config, run.problem, region, None, Outlets(progress=callback))
+def train_watched(run, watch=lambda method: None):
+    """Train on the problem of a planned run, without verification or files."""
+    config = run.config
+    callback = LambdaCallback(on_train_batch_end=lambda trainer, module, *_: watch(module.method))
+    with isolated(config.seed, config.trainer.threads):
+        return fit(SOLVERS[config.method["name"]].method, task_of(run), Context(config.trainer), [callback])
 
 
 def stepwise_for(run):
     """The printed loop with the settings of a planned `method=paper` run."""
-    config, system = run.config, System(run.problem, torch.float32)
-    settings = PaperSettings(**{key: value for key, value in config.method.items() if key != "name"})
-    return Stepwise(system, survey(system, config.gamma), config.gamma, config.seed, settings)
+    task = task_of(run)
+    return Stepwise(System(run.problem, torch.float32), task.region, task.gamma, task.seed, task.settings)
 
 
 def warm_up():

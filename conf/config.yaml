@@ -2,9 +2,9 @@
 defaults:
   - _self_
   - problem: lq
-  - method: generator
   - model: auto
   - optimizer: auto
+  - method: auto
   - logger: wandb
   - trainer: cpu
   - override hydra/hydra_logging: none
@@ -15,6 +15,7 @@ seed: 0
 iterations: null # the method's own budget
 problem_file: null
 name: null # the problem's
+objective: estimated_residual # the metric that hydra/sweeper=optuna minimises
 
 evaluation:
   errors: true

@@ -5,7 +5,9 @@ import torch
 
 # Set on import, so that child processes have them too. No test may reach the network.
 os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", MPLBACKEND="Agg")
-os.environ.pop("WANDB_API_KEY", None)
+os.environ.update(NETRC=os.devnull)
+for name in ("WANDB_API_KEY", "WANDB_IDENTITY_TOKEN_FILE", "WANDB_BASE_URL"):
+    os.environ.pop(name, None)
 torch.set_num_threads(1)
 
 

@@ -10,8 +10,8 @@ from support.wandb_files import offline_runs
 
 from jumpcontrol import load
 from jumpcontrol.cli import main
+from jumpcontrol.experiment.commands.workspace import build_workspace
 from jumpcontrol.experiment.overrides import choices
-from jumpcontrol.experiment.workspace import build_workspace
 
 
 def test_help_lists_the_problems_without_importing_torch():
@@ -25,7 +25,6 @@ def test_help_lists_the_problems_without_importing_torch():
 def test_the_main_sweep_leaves_two_runs_and_a_table_without_a_login(tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("WANDB_MODE")
-    monkeypatch.setattr("jumpcontrol.experiment.tracking.is_logged_in", lambda: False)
     short = ["iterations=30", "evaluation.steps=40", "evaluation.paths=8"]
     assert main(["+problem=lq_periodic", "-m", "gamma=0,0.05", *short]) == 0
     printed, warned = capfd.readouterr()

@@ -1,2 +1,3 @@
-# The method's own choice for the problem.
-name: auto
+# @package method
+# A flow where the best policy is not Gaussian, and else a Gaussian.
+model: auto

@@ -1,2 +1,4 @@
+# @package method
 # A Gaussian policy reshaped by rational-quadratic splines, squashed to the action bounds.
-name: flow
+model: flow
+bins: 12

@@ -1,2 +1,3 @@
+# @package method
 # A Gaussian policy, squashed to the action bounds.
-name: gaussian
+model: gaussian

@@ -1,3 +1,4 @@
-name: adam
-actor_lr: null # the method's own
-critic_lr: null
+# @package method
+optimizer: adam
+actor_lr: 1.0e-2
+critic_lr: 3.0e-3

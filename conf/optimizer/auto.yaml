@@ -1,3 +1,2 @@
-name: auto
-actor_lr: null # the method's own
-critic_lr: null
+# @package method
+optimizer: auto

@@ -9,7 +9,7 @@ from typing import NoReturn
 
 from jumpcontrol.errors import InputError
 from jumpcontrol.experiment.console import plain_warnings, report
-from jumpcontrol.experiment.signals import Stopped, handled_by, stop_now
+from jumpcontrol.solvers.signals import Stopped, handled_by, stop_now
 
 _MANUAL = """\
 problems:
@@ -55,20 +55,28 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _dispatch(options: argparse.Namespace) -> int:
-    from jumpcontrol.experiment.overrides import normalise
+    from jumpcontrol.experiment.overrides import key_of, normalise, value_of
 
     overrides = normalise(options.overrides, options.multirun)
     if options.workspace:
-        from jumpcontrol.experiment.workspace import save_workspace
+        from jumpcontrol.experiment.commands.workspace import save_workspace
 
         print(save_workspace(options.workspace))
         return 0
-    from jumpcontrol.experiment.commands import run_command, show_config
+    from jumpcontrol.experiment.commands import multirun, single, sweep
+    from jumpcontrol.experiment.folder import RunFolder
 
     if options.cfg:
-        show_config(overrides)
+        single.show_config(overrides)
         return 0
-    return run_command(overrides, options.multirun)
+    if resumed := value_of(overrides, "resume"):
+        folder = RunFolder(resumed)
+        is_sweep = (folder.path / sweep.MANIFEST).is_file()
+        return multirun.resume_sweep(folder.path, overrides) if is_sweep else single.resume_run(folder, overrides)
+    # Without -m Hydra would ignore a launcher, and run on a cluster's login node.
+    if options.multirun or any(key_of(override) in ("hydra/launcher", "hydra/sweeper") for override in overrides):
+        return multirun.start_sweep(overrides)
+    return single.start_run(overrides)
 
 
 class _Parser(argparse.ArgumentParser):

@@ -1,3 +1,5 @@
+import errno
+import os
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -20,6 +22,17 @@ def test_a_folder_has_one_writer_at_a_time(tmp_path):
         RunFolder(tmp_path).locked(),
     ):
         pass
+
+
+@pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP], ids=errno.errorcode.get)
+def test_without_locks_a_run_starts_and_a_killed_one_blocks_nobody(number, tmp_path, monkeypatch):
+    def unsupported(*_):
+        raise OSError(number, os.strerror(number))
+
+    monkeypatch.setattr("fcntl.flock", unsupported)
+    with RunFolder(tmp_path).locked(), RunFolder(tmp_path).locked():  # the first holder never lets go
+        RunFolder(tmp_path).write_metrics({"status": "converged"})
+    assert RunFolder(tmp_path).is_finished
 
 
 def test_metrics_stay_valid_json(tmp_path):

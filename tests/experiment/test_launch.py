@@ -3,8 +3,7 @@ import csv
 from support.runs import BARE, PAPER, assert_same_weights
 
 from jumpcontrol.cli import main
-from jumpcontrol.experiment.composition import compose
-from jumpcontrol.experiment.launch import launcher_name
+from jumpcontrol.experiment.overrides import compose
 
 SHORT = [*PAPER, *BARE, "iterations=2", "problem.dim=1"]
 
@@ -25,6 +24,6 @@ def test_joblib_and_submitit_workers_give_the_same_run_as_this_process(tmp_path)
 
 
 def test_the_slurm_config_requeues():
-    assert launcher_name(["hydra/launcher=slurm"]) == "SlurmLauncher"
     launcher = compose(["hydra/launcher=slurm", "hydra.launcher.partition=long"]).hydra.launcher
+    assert launcher._target_.endswith("SlurmLauncher")
     assert launcher.partition == "long" and launcher.max_num_timeout > 0

@@ -33,10 +33,38 @@ def test_the_papers_settings_apply_to_its_problems_and_overrides_win():
     ):
         assert papers.items() <= config.method.items()
     assert planned("method=paper", problem=Tracking()).method["steps"] is None
-    changes = "iterations=7", "model=flow", "optimizer=adam", "optimizer.actor_lr=2e-4", "method.k_critic=4"
+    changes = (
+        "iterations=7",
+        "gamma=0.1",
+        "model=flow",
+        "optimizer=adam",
+        "optimizer.actor_lr=2e-4",
+        "method.k_critic=4",
+    )
     method = planned("problem=game", "problem.agents=2", "method=paper", *changes).method
     changed = {"iterations": 7, "model": "flow", "optimizer": "adam", "actor_lr": 2e-4, "k_critic": 4}
     assert (papers | changed).items() <= method.items()
+
+
+def test_the_model_and_optimizer_files_reach_the_method_and_overrides_win():
+    in_files = [
+        yaml.safe_load((conf_folder() / name).read_text()) for name in ("model/flow.yaml", "optimizer/adam.yaml")
+    ]
+    method = planned("model=flow", "optimizer=adam").method
+    assert all(method[key] == value for file in in_files for key, value in file.items() if key != "defaults")
+    method = planned("method.bins=5", "model.bins=7", "model.hidden=6", "optimizer.critic_lr=0.5").method
+    assert (method["bins"], method["hidden"], method["critic_lr"]) == (5, 6, 0.5)
+    assert planned("model=auto", "optimizer.actor_lr=null", "iterations=null").method == planned().method
+    assert planned("method=paper", "optimizer=soap", problem=Tracking()).method["actor_lr"] is None
+
+
+@pytest.mark.parametrize(
+    "overrides, words",
+    [(["model=flow", "gamma=0"], "no effect at gamma 0"), (["trainer.strategy=ddp_spawn"], "runs as ddp")],
+)
+def test_a_setting_without_effect_is_pointed_out(overrides, words):
+    with pytest.warns(UserWarning, match=words):
+        planned(*overrides)
 
 
 def test_a_problem_file_may_have_any_name_and_be_overridden(tmp_path):
@@ -71,6 +99,11 @@ def test_a_problem_file_may_have_any_name_and_be_overridden(tmp_path):
         ("trainer.accelerator=gpu", ["trainer.accelerator", "GPU", "cpu"]),
         ("trainer.devices=0", ["trainer.devices", "0"]),
         ("trainer.precision=16", ["trainer.precision", "32 or 64"]),
+        ("trainer.strategy=ddp_nonsense", ["trainer.strategy", "auto or ddp"]),
+        ("optimizer.actr_lr=1", ["did you mean optimizer.actor_lr"]),
+        ("method=paper model.bins=4", ["method=paper", "bins"]),
+        ("-m gamma=interval(0,1)", ["hydra/sweeper=optuna"]),
+        ("-m hydra/sweeper=optuna +gama=interval(0,1)", ["did you mean gamma"]),
         ("trainer.max_steps=5", ["iterations=5"]),
         ("evaluation.reference=pinn", ["merton_entropy"]),
         ("resume=nowhere", ["nowhere", "config.yaml"]),
@@ -82,7 +115,7 @@ def test_bad_input_gets_one_line_and_leaves_no_folder(command, words, tmp_path, 
     shutil.copy(ROOT / "examples/oscillator.yaml", tmp_path)
     (tmp_path / "work").mkdir()
     monkeypatch.chdir(tmp_path / "work")
-    monkeypatch.setattr("jumpcontrol.experiment.run.train", lambda *_: pytest.fail("training began"))
+    monkeypatch.setattr("jumpcontrol.experiment.run.Run.execute", lambda *_: pytest.fail("training began"))
     monkeypatch.setattr("torch.cuda.is_available", lambda: False)
     monkeypatch.setattr("torch.backends.mps.is_available", lambda: False)
     assert main(command.split()) == 2

@@ -84,6 +84,16 @@ def test_ctrl_c_then_resume_gives_the_unbroken_run(method, rollouts, tmp_path, m
     assert curves[0] == curves[1]
 
 
+def test_resuming_refuses_a_problem_whose_parameters_have_changed(tmp_path, monkeypatch):
+    with after_rollout(monkeypatch, 2, lambda: signal.raise_signal(signal.SIGINT)), pytest.raises(KeyboardInterrupt):
+        solve(Tracking(cost=1.0), overrides=SHORT, output_dir=tmp_path)
+    files = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    with pytest.raises(ValueError, match=r"cannot go on.*reward"):
+        solve(Tracking(cost=1.01), overrides=[f"resume={tmp_path}"])
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == files
+    assert solve(Tracking(cost=1.0), overrides=[f"resume={tmp_path}"]).metrics["iterations"] == 4
+
+
 def test_a_finished_run_is_never_overwritten(tmp_path):
     first = solve(Tracking(), overrides=SHORT, output_dir=tmp_path)
     files = {path: path.read_bytes() for path in tmp_path.iterdir()}
@@ -110,6 +120,7 @@ def test_a_full_disk_keeps_the_last_checkpoint_and_the_solution(tmp_path, monkey
     assert sorted(path.name for path in tmp_path.glob("[!.]*")) == [
         "checkpoint.ckpt",
         "config.yaml",
+        "fingerprint.pt",
         "metrics.csv",
     ]
     assert checkpoint(tmp_path)["iteration"] == 2

@@ -1,17 +1,17 @@
-import copy
 import time
 
 import pytest
 import torch
 from torch import nn
 
-from jumpcontrol.experiment.config import TrainerConfig
-from jumpcontrol.experiment.trainer import build_trainer
+from jumpcontrol.solvers.solver import Context
+from jumpcontrol.solvers.training.checkpoints import CheckpointFiles, Checkpoints, read_checkpoint
+from jumpcontrol.solvers.training.config import TrainerConfig
 from jumpcontrol.solvers.training.data import Rollouts
 from jumpcontrol.solvers.training.history import History
 from jumpcontrol.solvers.training.method import Method, Team
 from jumpcontrol.solvers.training.module import ActorCritic
-from jumpcontrol.solvers.training.progress import ProgressBar
+from jumpcontrol.solvers.training.trainer import build_trainer
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
 
@@ -86,9 +86,9 @@ def step_by_step(k_critic, k_actor, steps):
     return [actor, critic, target]
 
 
-def fit(module, *callbacks):
-    trainer = build_trainer(TrainerConfig(), [torch.device("cpu")], Team(), callbacks)
-    trainer.fit(module, datamodule=Rollouts(module.method))
+def fit(module, *callbacks, files=None, resume=None):
+    trainer = build_trainer(TrainerConfig(), [torch.device("cpu")], Team(), callbacks, files)
+    trainer.fit(module, datamodule=Rollouts(module.method), ckpt_path=resume)
 
 
 @pytest.mark.parametrize("k_critic, k_actor", [(1, 1), (2, 6), (3, 5), (5, 3), (9, 20), (4, 1)])
@@ -98,13 +98,14 @@ def test_any_two_cadences_match_a_plain_loop_on_fresh_rollouts(k_critic, k_actor
     assert method.weights() == pytest.approx(step_by_step(k_critic, k_actor, 42), abs=1e-12)
 
 
-def test_a_snapshot_between_two_updates_keeps_the_pending_gradients():
-    first = ActorCritic(Scalars(3, 5, planned=2))
-    fit(first)
-    second = ActorCritic(Scalars(3, 5))
-    second.restore(copy.deepcopy(first.snapshot()))
-    fit(second)
-    assert second.method.weights() == pytest.approx(step_by_step(3, 5, 42), abs=1e-12)
+def test_a_checkpoint_between_two_updates_keeps_the_pending_gradients(tmp_path):
+    context, saved = Context(checkpoint=tmp_path / "checkpoint.ckpt"), None
+    for planned in (2, 6):
+        module = ActorCritic(Scalars(3, 5, planned=planned))
+        callbacks = History(module.method, context, 0.0), Checkpoints(module, context)
+        fit(module, *callbacks, files=CheckpointFiles(context, saved), resume=saved and context.checkpoint)
+        saved = read_checkpoint(context.checkpoint) | {"trained": False}
+    assert module.method.weights() == pytest.approx(step_by_step(3, 5, 42), abs=1e-12)
 
 
 def test_training_the_curves_and_the_bar_follow_a_plan_that_grows():
@@ -112,9 +113,9 @@ def test_training_the_curves_and_the_bar_follow_a_plan_that_grows():
         def after_rollout(self):
             self.planned = 11 if self.iteration >= 5 else 6
 
-    method, logged = Growing(2, 4), []
-    bar = ProgressBar(method, "growing")
-    fit(ActorCritic(method), History(method, 4, logged.append, time.perf_counter()), bar)
+    method, logged, told = Growing(2, 4), [], []
+    context = Context(TrainerConfig(log_every_n_steps=4), on_row=logged.append, progress=lambda *now: told.append(now))
+    fit(ActorCritic(method), History(method, context, time.perf_counter()))
     assert [row["iteration"] for row in logged] == [1, 4, 8, 11]
     assert logged[-1]["critic_loss"] == pytest.approx(step_by_step(2, 4, 77)[1])
-    assert (bar.bar.n, bar.bar.total) == (11, 11)
+    assert (told[0], told[-1]) == (("training", 0, 6), ("training", 11, 11))

@@ -44,7 +44,7 @@ def checkpoint(folder):
 
 
 def assert_same_weights(first, second):
-    weights = [[rank["networks"] for rank in checkpoint(folder)["ranks"]] for folder in (first, second)]
+    weights = [checkpoint(folder)["state_dict"] for folder in (first, second)]
     torch.testing.assert_close(*weights, rtol=0, atol=0)
 
 
@@ -66,7 +66,7 @@ def after_rollout(monkeypatch, count, action):
 
 def start(*arguments, cwd):
     """The real command, in a process of its own."""
-    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT / "src"), str(ROOT)])}
     command = [sys.executable, "-m", "src.train", *arguments]
     return subprocess.Popen(
         command, cwd=cwd, env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True

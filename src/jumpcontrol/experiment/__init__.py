@@ -1,1 +1,1 @@
-"""From a command line or `solve` to a run folder: configs, training, outputs and sweeps."""
+"""From a command line or `solve` to a run folder: configs, attempts, outputs and sweeps."""

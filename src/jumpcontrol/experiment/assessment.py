@@ -1,11 +1,10 @@
-"""A trained run against the reference, where there is one: errors and figures."""
+"""An answer against the reference, where there is one: errors and figures."""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
 
 from jumpcontrol.experiment.config import RunConfig
-from jumpcontrol.experiment.training import Trained
 from jumpcontrol.model.problem import Problem
 from jumpcontrol.model.system import System
 from jumpcontrol.networks.base import Actor, Critic
@@ -14,6 +13,7 @@ from jumpcontrol.problems.catalog import conventions
 from jumpcontrol.problems.references.catalog import reference_for
 from jumpcontrol.problems.references.reference import Reference
 from jumpcontrol.reporting.errors import measure_errors
+from jumpcontrol.solvers.solver import Result
 from jumpcontrol.storage.atomic import write_atomically
 
 _STEPS = 1000
@@ -27,7 +27,7 @@ class Assessment:
     problem: Problem
     system: System
     region: Region
-    trained: Trained
+    result: Result
 
     @cached_property
     def reference(self) -> Reference | None:
@@ -62,24 +62,24 @@ class Assessment:
                 config.evaluation.paths,
             )
 
-        untrained = {f"untrained_{name}": error for name, error in measure(*self.trained.untrained).items()}
-        return measure(self.trained.actor, self.trained.critic) | untrained
+        before = measure(*self.result.untrained) if self.result.untrained else {}
+        return measure(self.result.actor, self.result.critic) | {f"untrained_{name}": e for name, e in before.items()}
 
     def draw(self, folder: Path) -> list[Path]:
         from jumpcontrol.reporting.figures import run_figures
 
-        config, trained, (window, steps) = self.config, self.trained, self.grid
+        config, result, (window, steps) = self.config, self.result, self.grid
         figures = run_figures(
             self.system,
-            trained.actor,
-            trained.critic,
+            result.actor,
+            result.critic,
             config.gamma,
             self.region,
             self.reference,
             window,
             steps,
             config.seed,
-            trained.history,
+            result.history,
             config.title,
         )
         for name, figure in figures.items():

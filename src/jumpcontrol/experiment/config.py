@@ -1,49 +1,27 @@
-"""A run's settings once everything is resolved: what its config.yaml holds."""
+"""A run's settings as its config.yaml holds them, and their validation, with one line for whatever is wrong."""
 
-import re
-from dataclasses import dataclass, field
-from typing import Annotated, Any, Literal
+import difflib
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, fields, is_dataclass
+from typing import Annotated, Any, Literal, TypeVar, get_type_hints
 
-from pydantic import Field
+from pydantic import ConfigDict, Field, TypeAdapter, ValidationError
 
 from jumpcontrol.errors import InputError
+from jumpcontrol.solvers.training.config import TrainerConfig
 
 Gamma = Annotated[float, Field(ge=0)]
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
-Count = Annotated[int, Field(ge=1)]
+Schema = TypeVar("Schema")
 
-_PRECISIONS = {"32": "32-true", "32-true": "32-true", "64": "64-true", "64-true": "64-true"}
-
-
-@dataclass
-class TrainerConfig:
-    accelerator: Literal["auto", "cpu", "gpu", "cuda", "mps"] = "cpu"
-    devices: Annotated[int, Field(ge=1, le=64)] | list[int] | Literal["auto", -1] = 1
-    strategy: str = "auto"
-    precision: str | None = None
-    threads: Annotated[int, Field(ge=1, le=1024)] | None = None
-    checkpoint_seconds: Annotated[float, Field(ge=0)] = 15.0
-    log_every_n_steps: Count | None = None
-    enable_progress_bar: bool | None = None
-    max_time: str | None = None
-    detect_anomaly: bool = False
-
-    def __post_init__(self) -> None:
-        if self.precision is not None:
-            if self.precision not in _PRECISIONS:
-                raise InputError(f"trainer.precision must be 32 or 64, got {self.precision!r}")
-            self.precision = _PRECISIONS[self.precision]
-        if self.strategy != "auto" and not self.strategy.startswith("ddp"):
-            raise InputError(f"trainer.strategy must be auto or ddp, got {self.strategy!r}")
-        if self.max_time is not None and not re.fullmatch(r"\d+(:\d+){3}", self.max_time):
-            raise InputError(f"trainer.max_time must be DD:HH:MM:SS, got {self.max_time!r}")
+_RULES = ConfigDict(allow_inf_nan=False, coerce_numbers_to_str=True)
 
 
 @dataclass
 class EvaluationConfig:
     errors: bool = True
     figures: bool = True
-    reference: Literal["default", "pinn"] = "default"
+    reference: Literal["default", "pinn", "grid"] = "default"
     window: Annotated[float, Field(gt=0)] | None = None
     steps: Annotated[int, Field(ge=4, le=10**6)] | None = None
     paths: Annotated[int, Field(ge=1, le=10**6)] | None = None
@@ -66,8 +44,10 @@ class RunConfig:
     Attributes:
         problem: a `_target_` and its arguments, or None for an object that was handed to `solve`.
         problem_folders: where the modules that a `problem_file` names are found.
-        method: its `name` and all its settings.
+        method: the `name` and all the settings of the method that gave solution.pt, or that is tried first.
         id: names the run in W&B, on resuming too.
+        fallback: whether `method=auto` chose the method, so that the other may be tried.
+        attempts: if there was more than one, the `method` of each in turn.
     """
 
     name: str
@@ -81,7 +61,47 @@ class RunConfig:
     logger: LoggerConfig
     overrides: list[str]
     id: str
+    fallback: bool = False
+    attempts: list[dict[str, Any]] = field(default_factory=list)
 
     @property
     def title(self) -> str:
         return f"{self.name}, gamma={self.gamma:g}, seed={self.seed}, method={self.method['name']}"
+
+
+def build(schema: type[Schema], values: Any, prefix: str = "") -> Schema:
+    """The dataclass, with each value converted to its field's type. `prefix` names the group."""
+    hints = get_type_hints(schema, include_extras=True)
+    refuse_unknown(values, keys_of(schema), prefix)
+    return schema(**{key: convert(prefix + key, value, hints[key]) for key, value in values.items()})
+
+
+def keys_of(schema: Any, prefix: str = "") -> list[str]:
+    return [prefix + field.name for field in fields(schema)]
+
+
+def refuse_unknown(values: Any, known: Collection[str], prefix: str = "", nested: Iterable[str] = ()) -> None:
+    """`nested` holds further full keys that the user may have meant."""
+    if not isinstance(values, Mapping):
+        raise InputError(f"{prefix[:-1]} is a group of keys, got {values!r}: set {prefix}<key>=<value>")
+    for key in values:
+        if key not in known:
+            meant = {full.rpartition(".")[2]: full for full in [*nested, *(prefix + name for name in known)]}
+            close = difflib.get_close_matches(str(key), meant, n=1, cutoff=0.7)
+            fix = f"did you mean {meant[close[0]]}?" if close else f"the keys are {', '.join(known)}"
+            raise InputError(f"unknown key {prefix}{key}: {fix}")
+
+
+def convert(key: str, value: Any, hint: Any) -> Any:
+    if isinstance(hint, type) and is_dataclass(hint):
+        return build(hint, value, f"{key}.")
+    try:
+        converted = TypeAdapter(hint, config=_RULES).validate_python(value)
+    except ValidationError as error:
+        needs = [item["msg"].removeprefix("Input should be ").split(", ")[0] for item in error.errors()]
+        if error.errors()[0]["type"] == "literal_error":
+            needs[0] = error.errors()[0]["ctx"]["expected"]
+        raise InputError(f"{key} must be {' or '.join(dict.fromkeys(needs))}, got {value!r}") from None
+    if isinstance(value, bool) and not isinstance(converted, bool):
+        raise InputError(f"{key} must be a number, got {value!r}")
+    return converted

@@ -1,11 +1,12 @@
 """A run's folder: what is in it, and who may write there."""
 
+import errno
 import itertools
 import json
 import math
 import re
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import asdict
 from datetime import datetime
 from pathlib import Path
@@ -15,11 +16,14 @@ import yaml
 from filelock import FileLock, Timeout
 
 from jumpcontrol.errors import DivergedError, InputError
-from jumpcontrol.experiment.config import RunConfig
-from jumpcontrol.experiment.validation import build
+from jumpcontrol.experiment.config import RunConfig, build
 from jumpcontrol.storage.atomic import write_atomically
 
 FINISHED = ("converged", "unconverged")
+ERRORS = ("error_value", "error_control", "error_mean_control", "error_state")
+
+# How cluster file systems say that they have no locks.
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP)
 
 
 class RunFolder:
@@ -29,6 +33,7 @@ class RunFolder:
         self.path = Path(path).expanduser().absolute()
         self.config = self.path / "config.yaml"
         self.checkpoint = self.path / "checkpoint.ckpt"
+        self.fingerprint = self.path / "fingerprint.pt"
         self.solution = self.path / "solution.pt"
         self.curves = self.path / "metrics.csv"
         self.metrics = self.path / "metrics.json"
@@ -43,21 +48,26 @@ class RunFolder:
         with self.locked():
             if self.holds_a_run:
                 raise InputError(f"{self} already holds a run: choose another folder, or go on with resume={self}")
-            write_text(self.config, yaml.safe_dump(asdict(config), sort_keys=False, allow_unicode=True))
+            self.write_config(config)
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """The system lifts the lock however its holder ends."""
-        lock = FileLock(self.path / ".lock")
+        """The system lifts the lock however its holder ends. A marker file would outlive a killed job."""
+        lock = FileLock(self.path / ".lock", fallback_to_soft=False)
         try:
-            with suppress(NotImplementedError):  # some cluster file systems have no locks
-                lock.acquire(timeout=0)
+            lock.acquire(timeout=0)
         except Timeout:
             raise InputError(f"{self} is in use by another process: wait for it, or stop it first") from None
+        except OSError as error:
+            if error.errno not in _NO_LOCKS:
+                raise
         try:
             yield
         finally:
             lock.release()
+
+    def write_config(self, config: RunConfig) -> None:
+        write_text(self.config, yaml.safe_dump(asdict(config), sort_keys=False, allow_unicode=True))
 
     def read_config(self) -> RunConfig:
         if not self.config.is_file():
@@ -89,7 +99,7 @@ class RunFolder:
         return self.read_metrics()["status"] in FINISHED
 
 
-def failure(error: Exception) -> dict[str, Any]:
+def failure(error: BaseException) -> dict[str, Any]:
     """The metrics of a run that ended without a solution."""
     status = "diverged" if isinstance(error, DivergedError) else "failed"
     return {"status": status, "error": " ".join(str(error).split()) or type(error).__name__}

@@ -1,33 +1,111 @@
-"""The methods that `method=` names."""
+"""Which method a run tries first, with which settings, and what it tries if that does not converge."""
 
-from dataclasses import dataclass
+import warnings
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
 from typing import Any
 
-from jumpcontrol.experiment.config import RunConfig
-from jumpcontrol.experiment.validation import build
-from jumpcontrol.model.system import System
-from jumpcontrol.numerics.region import Region
-from jumpcontrol.solvers.generator.method import GeneratorMethod
-from jumpcontrol.solvers.generator.settings import GeneratorSettings
-from jumpcontrol.solvers.paper.method import PaperMethod
-from jumpcontrol.solvers.paper.settings import PaperSettings
-from jumpcontrol.solvers.training.method import Method, Team
+from jumpcontrol.errors import InputError
+from jumpcontrol.experiment.config import RunConfig, build, keys_of, refuse_unknown
+from jumpcontrol.experiment.overrides import compose, conf_folder, key_of, select
+from jumpcontrol.model.problem import Problem
+from jumpcontrol.solvers.catalog import SOLVERS
+from jumpcontrol.solvers.solver import Result
+from jumpcontrol.verification import Verification
+
+# A method's `name` and all its settings.
+Method = dict[str, Any]
+
+# The keys outside `method.*` that stand for one of its settings.
+_ALIASES = {
+    "iterations": "iterations",
+    **dict.fromkeys(("model", "model.name"), "model"),
+    **dict.fromkeys(("optimizer", "optimizer.name"), "optimizer"),
+    **{f"model.{name}": name for name in ("hidden", "bins")},
+    **{f"optimizer.{name}": name for name in ("actor_lr", "critic_lr")},
+}
+KEYS = [*(key for solver in SOLVERS.values() for key in keys_of(solver.Settings, "method.")), *_ALIASES]
+
+_BUDGETS = {"iterations", "max_iterations"}
 
 
 @dataclass(frozen=True)
-class MethodKind:
-    method: Any
-    settings: Any
-    precision: str
+class Attempt:
+    """One method's try: its answer with the verdict, or the error that ended it."""
+
+    method: Method
+    result: Result | None = None
+    verification: Verification | None = None
+    error: Exception | None = None
+
+    @property
+    def is_converged(self) -> bool:
+        return self.verification is not None and self.verification.status == "converged"
 
 
-METHODS = {
-    "generator": MethodKind(GeneratorMethod, GeneratorSettings, "64-true"),
-    "paper": MethodKind(PaperMethod, PaperSettings, "32-true"),
-}
+def first_method(
+    name: str, overrides: Sequence[str], problem: Problem, gamma: float, built_in: str | None
+) -> tuple[Method, bool]:
+    """The method that `method=name` means here, and whether the other may follow it."""
+    given = _given_settings(overrides)
+    is_free = name == "auto" and not given
+    if name == "auto":
+        owners = (other for other, solver in SOLVERS.items() if given.keys() <= set(keys_of(solver.Settings)))
+        name = next(owners, "generator")
+    method = resolve(name, overrides, built_in)
+    if reason := obstacle(method, problem, gamma):
+        raise InputError(reason)
+    if gamma == 0 and method.get("model") == "flow":
+        warnings.warn("model=flow has no effect at gamma 0, where the control is deterministic", stacklevel=1)
+    return method, is_free
 
 
-def build_method(config: RunConfig, system: System, region: Region, team: Team) -> Method:
-    values = dict(config.method)
-    kind = METHODS[values.pop("name")]
-    return kind.method(system, region, config.gamma, config.seed, team, build(kind.settings, values, "method."))
+def next_method(config: RunConfig, problem: Problem, attempts: Sequence[Attempt]) -> Method | None:
+    """What to try after these attempts, if anything."""
+    return None
+
+
+def resolve(choice: str, overrides: Sequence[str] = (), built_in: str | None = None) -> Method:
+    """Later ones win: conf/model and conf/optimizer, conf/method/<choice>, conf/<choice>/<problem>, the overrides."""
+    groups = [f"method={choice}"]
+    if choice == "generator":
+        groups += [override for override in overrides if key_of(override) in ("model", "optimizer")]
+    else:  # the sizes and rates in those two groups are the generator's
+        groups += ["~model", "~optimizer"]
+    if (conf_folder() / choice / f"{built_in}.yaml").is_file():
+        groups.append(f"+{choice}@method={built_in}")
+    given = {key: value for key, value in _given_settings(overrides).items() if value is not None}
+    interpolated = [override for override in overrides if key_of(override) in ("gamma", "seed")]
+    settings = select(compose([*groups, *interpolated, *(f"++method.{k}={v}" for k, v in given.items())]), "method")
+    name = settings.pop("name")
+    for key in given.keys() & set(_ALIASES.values()) - set(keys_of(SOLVERS[name].Settings)):
+        raise InputError(f"method={name} has no setting {key}: leave it out, or choose method=generator")
+    return {"name": name, **asdict(build(SOLVERS[name].Settings, settings, "method."))}
+
+
+def settings_of(method: Method) -> Any:
+    values = {key: value for key, value in method.items() if key != "name"}
+    return build(SOLVERS[method["name"]].Settings, values, "method.")
+
+
+def obstacle(method: Method, problem: Problem, gamma: float) -> str | None:
+    return SOLVERS[method["name"]].obstacle(problem, gamma, settings_of(method))
+
+
+def _given_settings(overrides: Sequence[str]) -> dict[str, str | None]:
+    """The text of each setting that the user named, `method.*` over its alias. None leaves it to the method."""
+    aliased: dict[str, str | None] = {}
+    direct = {}
+    for override in overrides:
+        key, value = key_of(override), override.partition("=")[2]
+        group, _, setting = key.partition(".")
+        if key in _ALIASES:
+            aliased[_ALIASES[key]] = None if value in ("null", "auto") else value
+        elif group in ("model", "optimizer"):
+            known = [alias.partition(".")[2] for alias in _ALIASES if alias.startswith(f"{group}.")]
+            refuse_unknown({setting: value}, known, f"{group}.", KEYS)
+        elif group == "method" and setting:
+            if setting == "name":
+                raise InputError(f"unknown key method.name: write method={value}")
+            direct[setting] = value
+    return aliased | direct

@@ -1,13 +1,24 @@
-"""Command-line overrides, put in a form that Hydra accepts."""
+"""Command-line overrides, put in a form that Hydra accepts, and composed with conf/."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, cast
 
+import hydra
+from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
+from hydra.version import VersionBase
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
 from jumpcontrol.errors import InputError
+
+HYDRA_VERSION = "1.3"
 
 _GROUPS = ("problem", "method", "model", "optimizer", "logger", "trainer")
 # Paths and labels hold characters that Hydra's grammar wants quoted.
@@ -50,6 +61,59 @@ def quoted(text: str) -> str:
 def normalise(arguments: Sequence[str], sweep: bool = False) -> list[str]:
     """Make `key=`, `+key=` and `++key=` mean the same. Unknown keys are caught later, against the schema."""
     return [_normalise(argument, sweep) for argument in arguments]
+
+
+def expand(overrides: Sequence[str]) -> list[list[str]]:
+    """The overrides of each job of a grid sweep. Of a key given twice, the last counts."""
+    values = {}
+    for override in map(_parse, overrides):
+        if override.is_sweep_override() and not override.is_discrete_sweep():
+            raise InputError(f"{override.input_line} is no grid: list the values, or add hydra/sweeper=optuna")
+        is_sweep = override.is_sweep_override()
+        texts = override.sweep_string_iterator() if is_sweep else [override.get_value_element_as_str()]
+        values[override.get_key_element()] = [f"{override.get_key_element()}={text}" for text in texts]
+    return [list(job) for job in itertools.product(*values.values())]
+
+
+def one_job(overrides: Sequence[str]) -> list[str]:
+    """The first values of a search, whose overrides may also hold intervals."""
+    job = []
+    for text, override in zip(overrides, map(_parse, overrides), strict=True):
+        if override.is_interval_sweep():
+            text = f"{override.get_key_element()}={cast(Any, override.value()).start:.12g}"
+        job.append(expand([text])[0][0] if override.is_discrete_sweep() else text)
+    return job
+
+
+def compose(overrides: Sequence[str]) -> DictConfig:
+    """conf/ with normalised overrides applied, Hydra's own node included."""
+    with own_hydra(), hydra.initialize_config_dir(str(conf_folder()), version_base=HYDRA_VERSION):
+        return hydra.compose("config", list(overrides), return_hydra_config=True)
+
+
+def select(composed: DictConfig, key: str) -> Any:
+    """The plain, resolved value."""
+    with own_hydra():
+        value = OmegaConf.select(composed, key, throw_on_missing=True)
+        return OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value
+
+
+@contextmanager
+def own_hydra() -> Iterator[None]:
+    """Hydra as if the caller, who may be a Hydra app, had not configured it, and its errors as one line."""
+    version, store = cast(Any, VersionBase.instance()), ConfigStore.instance()
+    callers = version.version_base, store.repo, GlobalHydra.instance().hydra
+    GlobalHydra.instance().clear()
+    # A user's schema called "config" or "trainer/cpu" would be merged into our file of that name.
+    store.repo = {name: node for name, node in store.repo.items() if name.startswith(("hydra", "_dummy"))}
+    try:
+        yield
+    except (HydraException, OmegaConfBaseException) as error:
+        reason = str(error) or str(error.__cause__)
+        raise InputError(" ".join(reason.split("Config search path")[0].split())) from None
+    finally:
+        store.repo = callers[1] | store.repo  # plug-ins register their configs on Hydra's first use
+        version.version_base, _, GlobalHydra.instance().hydra = callers
 
 
 def _normalise(argument: str, sweep: bool) -> str:

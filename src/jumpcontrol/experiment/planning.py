@@ -1,30 +1,49 @@
-"""From overrides to a run's resolved settings. Bad input ends here, before anything is written."""
+"""From overrides to a run's resolved settings, and from those back to its problem. Bad input ends here."""
 
 import inspect
 import secrets
+import sys
+import warnings
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
 from jumpcontrol.errors import InputError
-from jumpcontrol.experiment.composition import compose, plain_values
-from jumpcontrol.experiment.config import EvaluationConfig, Gamma, LoggerConfig, RunConfig, Seed, TrainerConfig
-from jumpcontrol.experiment.methods import METHODS
-from jumpcontrol.experiment.overrides import conf_folder, is_for_hydra, key_of
-from jumpcontrol.experiment.validation import build, convert, keys_of, refuse_unknown
+from jumpcontrol.experiment import methods
+from jumpcontrol.experiment.config import (
+    EvaluationConfig,
+    Gamma,
+    LoggerConfig,
+    RunConfig,
+    Seed,
+    build,
+    convert,
+    keys_of,
+    refuse_unknown,
+)
+from jumpcontrol.experiment.folder import RunFolder
+from jumpcontrol.experiment.overrides import compose, is_for_hydra, key_of, select
 from jumpcontrol.model.checks.check import check_problem
 from jumpcontrol.model.problem import Problem
 from jumpcontrol.problems.catalog import BUILT_IN, conventions, describe
 from jumpcontrol.problems.files.building import build_problem, read_problem_file
+from jumpcontrol.solvers.catalog import SOLVERS
+from jumpcontrol.solvers.training.config import TrainerConfig
 
 _KEYS = (
     *("problem", "problem_file", "method", "model", "optimizer", "gamma", "seed", "iterations"),
-    *("evaluation", "trainer", "logger", "name", "resume"),
+    *("evaluation", "trainer", "logger", "name", "resume", "objective"),
 )
+# Lightning's other names for DDP. They choose a launcher or torch's wrapper, and a run uses neither.
+_DDP_VARIANTS = [
+    f"ddp{launcher}{option}"
+    for launcher in ("", "_spawn", "_fork", "_notebook")
+    for option in ("", "_find_unused_parameters_true", "_find_unused_parameters_false")
+]
 # Below this many state coordinates, operations are too small for a second thread to help.
 _LARGE_STATE = 128
 _MOST_THREADS = 8
@@ -39,54 +58,79 @@ class Plan:
 
 def plan(overrides: Sequence[str], given: Problem | None = None) -> Plan:
     """Resolve normalised overrides, for the problem that they name or for the one `given` to `solve`."""
-    composed = compose(overrides)
-    values, chosen = plain_values(composed), composed.hydra.runtime.choices
-    keys = [key_of(override) for override in overrides]
-    kind = METHODS[chosen.method]
-    nested = [*keys_of(kind.settings, "method."), *keys_of(TrainerConfig, "trainer."), "optimizer.actor_lr"]
-    nested += [
-        "optimizer.critic_lr",
-        *keys_of(EvaluationConfig, "evaluation."),
-        "problem.dim",
-        "problem.agents",
-    ]
-    refuse_unknown(values, _KEYS, nested=nested)
+    composed, keys = compose(overrides), [key_of(override) for override in overrides]
+    values, chosen = {str(key): select(composed, str(key)) for key in composed if key != "hydra"}, composed.hydra
+    nested = [*methods.KEYS, *keys_of(TrainerConfig, "trainer."), *keys_of(EvaluationConfig, "evaluation.")]
+    refuse_unknown(values, _KEYS, nested=[*nested, "problem.dim", "problem.agents"])
     seed = convert("seed", values["seed"], Seed)
     gamma = convert("gamma", values["gamma"], Gamma | None)
     evaluation = build(EvaluationConfig, values["evaluation"], "evaluation.")
     logger = build(LoggerConfig, values["logger"], "logger.")
-    trainer = _trainer(values["trainer"], kind.precision)
+    trainer = _trainer(values["trainer"])
 
     if given is None:
-        description, folders = _problem_description(values, keys, chosen.problem)
+        description, folders = _problem_description(values, keys, chosen.runtime.choices.problem)
         problem = build_problem(description, folders[0] if folders else Path.cwd())
     else:
         _refuse_other_problems(keys)
         problem, description, folders = given, None, []
     check_problem(problem)
-    built_in = describe(problem)
+    built_in, arguments = describe(problem) or (None, {})
     if built_in and description is None:
-        description = {"_target_": f"{type(problem).__module__}.{type(problem).__name__}", **built_in[1]}
-    own = conventions(problem)
-    _check_evaluation(evaluation, problem, built_in[0] if built_in else None)
-    has_the_machine = composed.hydra.launcher._target_.endswith("BasicLauncher") and trainer.devices == 1
+        description = {"_target_": f"{type(problem).__module__}.{type(problem).__name__}", **arguments}
+    if gamma is None:
+        gamma = own.gamma if (own := conventions(problem)) else 0.0
+    _check_evaluation(evaluation, problem, gamma, built_in)
+    method, fallback = methods.first_method(chosen.runtime.choices.method, overrides, problem, gamma, built_in)
+    trainer.precision = trainer.precision or SOLVERS[method["name"]].precision
     if trainer.threads is None:
+        has_the_machine = chosen.launcher._target_.endswith("BasicLauncher") and trainer.devices == 1
         is_large = has_the_machine and problem.state_dim >= _LARGE_STATE
         trainer.threads = min(torch.get_num_threads(), _MOST_THREADS) if is_large else 1
     config = RunConfig(
-        name=convert("name", values["name"], str | None) or (built_in[0] if built_in else type(problem).__name__),
-        gamma=gamma if gamma is not None else own.gamma if own else 0.0,
+        name=convert("name", values["name"], str | None) or built_in or type(problem).__name__,
+        gamma=gamma,
         seed=seed,
         problem=description,
         problem_folders=folders,
-        method=_method(values, keys, chosen.method, built_in[0] if built_in else None),
+        method=method,
         trainer=trainer,
         evaluation=evaluation,
         logger=logger,
         overrides=[override.lstrip("+") for override in overrides if not is_for_hydra(override)],
         id=secrets.token_hex(6),
+        fallback=fallback,
     )
     return Plan(config, problem, composed)
+
+
+def problem_of(config: RunConfig, folder: RunFolder) -> Problem:
+    if config.problem is None:
+        raise InputError(
+            f"{folder} was started from Python with a problem of your own: "
+            f'go on with solve(problem, overrides=["resume={folder}"])'
+        )
+    folders = config.problem_folders
+    sys.path.extend(path for path in folders if path not in sys.path)
+    problem = build_problem(config.problem, folders[0] if folders else Path.cwd())
+    check_problem(problem)
+    return problem
+
+
+def check_same_problem(problem: Problem, config: RunConfig, folder: RunFolder) -> None:
+    """A built-in problem is compared by its arguments here, and any problem by its fingerprint when the run goes on."""
+    check_problem(problem)
+    is_built_in = config.problem is not None and str(config.problem.get("_target_")).startswith("jumpcontrol.")
+    if describe(problem) != (describe(problem_of(config, folder)) if is_built_in else None):
+        raise InputError(f"{folder} is a run of another problem ({config.name}): pass the one it was started with")
+
+
+def warn_of_ignored(overrides: Sequence[str], original: Sequence[str]) -> None:
+    """Repeating the first command with `resume=` added is fine."""
+    kept = {override.lstrip("+") for override in original}
+    ignored = [o.lstrip("+") for o in overrides if key_of(o) != "resume" and o.lstrip("+") not in kept]
+    if ignored:
+        warnings.warn(f"a resumed run keeps its own settings, so this is ignored: {' '.join(ignored)}", stacklevel=1)
 
 
 def _problem_description(values: dict[str, Any], keys: list[str], name: str) -> tuple[dict[str, Any], list[str]]:
@@ -117,36 +161,24 @@ def _refuse_other_problems(keys: list[str]) -> None:
             raise InputError(f"overrides cannot hold {key}: solve takes the problem as an object, so build it that way")
 
 
-def _trainer(values: Any, precision: str) -> TrainerConfig:
+def _trainer(values: Any) -> TrainerConfig:
     for key in ("max_steps", "max_epochs"):
         if isinstance(values, dict) and key in values:
             raise InputError(f"trainer.{key} does not apply: set iterations={values[key]}")
     trainer = build(TrainerConfig, values, "trainer.")
-    trainer.precision = trainer.precision or precision
+    if trainer.strategy not in ("auto", "ddp"):
+        if trainer.strategy not in _DDP_VARIANTS:
+            raise InputError(f"trainer.strategy must be auto or ddp, got {trainer.strategy!r}")
+        warnings.warn(f"trainer.strategy={trainer.strategy} runs as ddp: leave it out", stacklevel=1)
     return trainer
 
 
-def _check_evaluation(evaluation: EvaluationConfig, problem: Problem, built_in: str | None) -> None:
+def _check_evaluation(evaluation: EvaluationConfig, problem: Problem, gamma: float, built_in: str | None) -> None:
     if evaluation.reference == "pinn" and built_in not in ("merton", "merton_entropy"):
         raise InputError("evaluation.reference=pinn is for problem=merton_entropy: leave it out")
+    if evaluation.reference == "grid" and (obstacle := methods.obstacle(methods.resolve("grid"), problem, gamma)):
+        raise InputError(f"evaluation.reference=grid does not apply: {obstacle}")
     if evaluation.window and problem.horizon and evaluation.window > problem.horizon:
         raise InputError(
             f"evaluation.window must be at most the horizon {problem.horizon:g}, got {evaluation.window:g}"
         )
-
-
-def _method(values: dict[str, Any], keys: list[str], name: str, built_in: str | None) -> dict[str, Any]:
-    """Later ones win: conf/method, conf/<method>/<problem>, model, optimizer, iterations, method.*."""
-    refuse_unknown(values["model"], ["name"], "model.", keys_of(METHODS[name].settings, "method."))
-    refuse_unknown(values["optimizer"], ["name", "actor_lr", "critic_lr"], "optimizer.")
-    settings = {key: value for key, value in values["method"].items() if key != "name"}
-    for_problem = conf_folder() / name / f"{built_in}.yaml"
-    if for_problem.is_file():
-        settings |= OmegaConf.to_container(OmegaConf.load(for_problem))  # type: ignore[arg-type]
-    optimizer = dict(values["optimizer"])
-    common = {"model": values["model"]["name"], "optimizer": optimizer.pop("name"), **optimizer}
-    common["iterations"] = convert("iterations", values["iterations"], int | None)
-    settings |= {key: value for key, value in common.items() if value not in (None, "auto")}
-    changed = {key.split(".")[1] for key in keys if key.startswith("method.")}
-    settings |= {key: values["method"][key] for key in changed}
-    return {"name": name, **asdict(build(METHODS[name].settings, settings, "method."))}

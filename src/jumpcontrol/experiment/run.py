@@ -1,61 +1,76 @@
-"""One run from end to end: survey, train, verify, save, assess, report."""
+"""One run from end to end: solve, verify, try again where that may help, save, assess, report."""
 
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import asdict
+from functools import partial
 from typing import Any
 
+import torch
+
+from jumpcontrol.errors import DivergedError, InputError
 from jumpcontrol.experiment.assessment import Assessment
 from jumpcontrol.experiment.config import RunConfig
+from jumpcontrol.experiment.console import Progress
 from jumpcontrol.experiment.folder import RunFolder, failure, write_text
-from jumpcontrol.experiment.isolation import isolated
-from jumpcontrol.experiment.signals import Stopped
+from jumpcontrol.experiment.methods import Attempt, Method, next_method, settings_of
 from jumpcontrol.experiment.tables import Table
 from jumpcontrol.experiment.tracking import Tracker
-from jumpcontrol.experiment.training import Outlets, Progress, Trained, dtype_of, train
 from jumpcontrol.model.problem import Problem
 from jumpcontrol.model.system import System
+from jumpcontrol.numerics.region import Region
 from jumpcontrol.numerics.survey import survey
 from jumpcontrol.solution import Solution
-from jumpcontrol.solvers.training.checkpoints import Checkpoint
-from jumpcontrol.solvers.training.history import Row
+from jumpcontrol.solution.fingerprint import matching_system, take_fingerprint
+from jumpcontrol.solution.outline import Outline
+from jumpcontrol.solvers.catalog import SOLVERS
+from jumpcontrol.solvers.isolation import isolated
+from jumpcontrol.solvers.signals import Stopped
+from jumpcontrol.solvers.solver import Context, Result, Row, Task
 from jumpcontrol.storage.files import read_file, write_file
 from jumpcontrol.verification import verify
+
+_PROBES = 8
 
 
 class Run:
     """Goes on from wherever the folder's last process stopped. Without a folder it writes nothing.
 
+    A resumed run goes through its attempts again, each from its own checkpoint, and so makes the same choices.
+
     Attributes:
         solution: set as soon as there is one, so that it outlives a failure to write it.
     """
 
-    def __init__(
-        self, config: RunConfig, problem: Problem, folder: RunFolder | None, progress: Progress | None
-    ) -> None:
+    def __init__(self, config: RunConfig, problem: Problem, folder: RunFolder | None) -> None:
         self.config = config
         self.problem = problem
         self.folder = folder
-        self.progress = progress
+        self.progress = Progress(config.name)
         self.tracker = Tracker()
+        self.attempts: list[Attempt] = []
         self.solution: Solution | None = None
         self.metrics: dict[str, Any] = {}
-        self.verdict: list[str] = []
-        self._checkpoints_fail = False
 
-    def execute(self, before_closing: Callable[[Tracker], None] = lambda tracker: None) -> None:
+    def execute(
+        self, before_closing: Callable[[Tracker], None] = lambda tracker: None, shares_terminal: bool = False
+    ) -> None:
         """`before_closing` may add to the run's W&B record, once its metrics.json is written."""
-        with isolated(self.config):
-            if self.folder is None:
+        config, folder = self.config, self.folder
+        progress = self.progress.shown(config.trainer.enable_progress_bar, shares_terminal)
+        with isolated(config.seed, config.trainer.threads), progress:
+            if folder is None:
                 self._solve()
                 return
-            with self.folder.locked():
-                if not self.folder.is_finished:
-                    self._execute_in(self.folder, before_closing)
-                self.metrics = self.folder.read_metrics()
+            with folder.locked():
+                if not folder.is_finished:
+                    _check_fingerprint(folder, self.problem)
+                    self._execute_in(folder, before_closing)
+                self.metrics = folder.read_metrics()
 
     def _execute_in(self, folder: RunFolder, before_closing: Callable[[Tracker], None]) -> None:
-        folder.metrics.unlink(missing_ok=True)  # of an attempt that failed
+        folder.metrics.unlink(missing_ok=True)  # of a process that failed
         exit_code = 1
         try:
             self.tracker.open(self.config, folder)
@@ -73,78 +88,100 @@ class Run:
                 folder.write_metrics(outcome)
             raise
         finally:
+            self.progress("closing")
             try:
                 before_closing(self.tracker)
             finally:
                 self.tracker.close(exit_code)
 
     def _solve(self) -> None:
-        config, folder = self.config, self.folder
-        system = System(self.problem, dtype_of(config))
+        config = self.config
+        system = System(self.problem, config.trainer.dtype)
         region = survey(system, config.gamma)
-        checkpoint = read_file(folder.checkpoint, "checkpoint") if folder and folder.checkpoint.exists() else None
-        outlets = Outlets(self._save_checkpoint if folder else None, self.tracker.log_training, self.progress)
-        trained = train(config, self.problem, region, checkpoint, outlets)
-        networks = system, trained.actor, trained.critic
-        verification = verify(*networks, config.gamma, region, config.seed)
-        self.verdict = verification.summary()
-        self.solution = Solution.from_training(
-            self.problem,
-            *networks,
-            config.gamma,
-            region,
-            visited=trained.visited,
-            verification=verification,
-            method=config.method["name"],
-            seed=config.seed,
-        )
-        self.metrics = {"status": verification.status, "advice": verification.advice, **self._identity()}
-        self.metrics |= {
-            "iterations": trained.iterations,
-            "train_seconds": trained.seconds,
-            **verification.metrics(),
-        }
-        self.solution.metrics = self.metrics
-        self._assess(self.solution, Assessment(config, self.problem, system, region, trained), trained)
+        if self.folder and not self.folder.fingerprint.exists():
+            _write_fingerprint(self.folder, self.problem, region)
+        method: Method | None = config.attempts[0] if config.attempts else config.method
+        while method is not None:
+            self.attempts.append(self._attempt(method, system, region))
+            method = next_method(config, self.problem, self.attempts)
+            result = self._keep_best(system, region, upcoming=method)
+        if result is None:
+            raise next(attempt.error for attempt in self.attempts if attempt.error)
+        self._assess(Assessment(config, self.problem, system, region, result))
 
-    def _assess(self, solution: Solution, assessment: Assessment, trained: Trained) -> None:
+    def _attempt(self, method: Method, system: System, region: Region) -> Attempt:
+        config, folder, solver = self.config, self.folder, SOLVERS[method["name"]]
+        trained_before = sum(SOLVERS[attempt.method["name"]].trains for attempt in self.attempts)
+        checkpoint = folder and folder.checkpoint.with_stem(f"checkpoint{'-2' * trained_before}")
+        context = Context(config.trainer, checkpoint, self.tracker.log_training, self._write_curves, self.progress)
+        try:
+            result = solver.solve(Task(self.problem, region, config.gamma, config.seed, settings_of(method)), context)
+        except Exception as error:
+            # A full disk or a damaged checkpoint is to be put right; another method is no cure for it.
+            if isinstance(error, OSError) or (solver.trains and not isinstance(error, DivergedError)):
+                raise
+            return Attempt(method, error=error)
+        self.progress("verifying")
+        return Attempt(method, result, verify(system, result.actor, result.critic, config.gamma, region, config.seed))
+
+    def _keep_best(self, system: System, region: Region, upcoming: Method | None) -> Result | None:
+        """Make the solution, the metrics and config.yaml those of the best attempt so far."""
+        config, attempts = self.config, self.attempts
+        best = next((attempt for attempt in attempts if attempt.is_converged), attempts[0])
+        methods = [attempt.method for attempt in attempts] + ([upcoming] if upcoming else [])
+        config.method = best.method
+        if best.result is not None and best.verification is not None:
+            result, verification = best.result, best.verification
+            self.solution = Solution.from_training(
+                *(self.problem, system, result.actor, result.critic, config.gamma, region),
+                visited=result.visited,
+                verification=verification,
+                method=best.method["name"],
+                seed=config.seed,
+            )
+            self.solution.metrics = self.metrics = {
+                "status": verification.status,
+                "advice": verification.advice,
+                **self._identity(),
+                "iterations": result.iterations,
+                "train_seconds": sum(attempt.result.seconds for attempt in attempts if attempt.result),
+                **verification.metrics(),
+            }
+            if self.folder:
+                self.solution.save(self.folder.solution)
+        if self.folder and len(methods) > 1:
+            config.attempts = methods
+            self.folder.write_config(config)
+            self.tracker.log_config(config)
+        return best.result
+
+    def _assess(self, assessment: Assessment) -> None:
         folder, asked = self.folder, self.config.evaluation
-        if folder:
-            solution.save(folder.solution)
         if asked.errors:
+            self.progress("measuring errors")
             with _optional("the errors against the reference could not be measured"):
                 self.metrics |= assessment.errors()
-        if folder:
-            solution.save(folder.solution)
-            _write_curves(folder, trained.history)
+        if folder and self.solution:
+            self.solution.save(folder.solution)
+            self._write_curves(assessment.result.history)
             figures = []
             if asked.figures:
+                self.progress("drawing")
                 with _optional("the figures could not be drawn"):
                     figures = assessment.draw(folder.figures)
             self.tracker.log_result(self.metrics, figures, folder.solution)
 
     def _identity(self) -> dict[str, Any]:
         config = self.config
-        return {
-            "problem": config.name,
-            "method": config.method["name"],
-            "gamma": config.gamma,
-            "seed": config.seed,
-        }
+        return {"problem": config.name, "method": config.method["name"], "gamma": config.gamma, "seed": config.seed}
 
-    def _save_checkpoint(self, checkpoint: Checkpoint) -> None:
+    def _write_curves(self, history: list[Row]) -> None:
         assert self.folder is not None
-        try:
-            write_file(self.folder.checkpoint, "checkpoint", checkpoint)
-            _write_curves(self.folder, checkpoint["history"])
-        except OSError as error:
-            if not self._checkpoints_fail:
-                warnings.warn(
-                    f"cannot write a checkpoint in {self.folder} ({error.strerror}): "
-                    "the last one is kept and training goes on; free some space",
-                    stacklevel=1,
-                )
-            self._checkpoints_fail = True
+        if columns := list(dict.fromkeys(name for row in history for name in row)):
+            rows = [[row.get(name) for name in columns] for row in history]
+            write_text(self.folder.curves, Table(columns, rows).csv())
+        else:
+            self.folder.curves.unlink(missing_ok=True)
 
 
 @contextmanager
@@ -158,7 +195,23 @@ def _optional(loss: str) -> Iterator[None]:
         warnings.warn(f"{loss}: {type(error).__name__}: {' '.join(str(error).split())}", stacklevel=1)
 
 
-def _write_curves(folder: RunFolder, history: list[Row]) -> None:
-    columns = list(dict.fromkeys(name for row in history for name in row))
-    if columns:
-        write_text(folder.curves, Table(columns, [[row.get(name) for name in columns] for row in history]).csv())
+def _write_fingerprint(folder: RunFolder, problem: Problem, region: Region) -> None:
+    """The coefficients at a few points, by which a resumed run knows its problem."""
+    system, region = System(problem, torch.float64), region.to("cpu", torch.float64)
+    generator = torch.Generator().manual_seed(0)
+    x = region.sample(_PROBES, generator)
+    draw = partial(torch.rand, generator=generator, dtype=torch.float64)
+    t = draw(_PROBES, 1) * (problem.horizon or max(region.time_span, region.time_scale))
+    u = region.action_centre + region.action_scale * (draw(_PROBES, len(region.action_centre)) - 0.5)
+    u = (u.clamp(problem.action_low, problem.action_high) + region.action_centre) / 2
+    saved = {"outline": asdict(Outline.of(problem)), "fingerprint": take_fingerprint(system, t, x, u)}
+    write_file(folder.fingerprint, "fingerprint", saved)
+
+
+def _check_fingerprint(folder: RunFolder, problem: Problem) -> None:
+    if folder.fingerprint.exists():
+        saved = read_file(folder.fingerprint, "fingerprint")
+        try:
+            matching_system(problem, Outline(**saved["outline"]), saved["fingerprint"])
+        except InputError as error:
+            raise InputError(f"{folder} cannot go on, as its {error}, or start a new run") from None

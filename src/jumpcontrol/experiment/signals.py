@@ -1,51 +1,5 @@
-"""Ctrl-C and SIGTERM. Between two rollouts a run can be saved; in the middle of one it cannot."""
+"""Moved."""
 
-import signal
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from jumpcontrol.solvers.signals import Stopped, handled_by, stop_now
 
-_STOPPING = (signal.SIGINT, signal.SIGTERM)
-
-
-class Stopped(BaseException):
-    """A signal ended the run. Not a KeyboardInterrupt, which Lightning would turn into exit code 1."""
-
-    def __init__(self, number: int) -> None:
-        super().__init__(number)
-        self.number = number
-
-
-class PendingSignal:
-    """A handler that notes a signal for training to act on. A second Ctrl-C does not wait."""
-
-    def __init__(self) -> None:
-        self.number = 0
-
-    def __call__(self, number: int, frame: Any) -> None:
-        if self.number == number == signal.SIGINT:
-            raise Stopped(number)
-        self.number = number
-
-
-def stop_now(number: int, frame: Any) -> None:
-    raise Stopped(number)
-
-
-def install(handler: Callable[[int, Any], None]) -> None:
-    if threading.current_thread() is threading.main_thread():
-        for number in _STOPPING:
-            signal.signal(number, handler)
-
-
-@contextmanager
-def handled_by(handler: Callable[[int, Any], None]) -> Iterator[None]:
-    previous = {number: signal.getsignal(number) for number in _STOPPING}
-    install(handler)
-    try:
-        yield
-    finally:
-        if threading.current_thread() is threading.main_thread():
-            for number, earlier in previous.items():
-                signal.signal(number, signal.SIG_DFL if earlier is None else earlier)
+__all__ = ["Stopped", "handled_by", "stop_now"]

@@ -7,18 +7,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from jumpcontrol.errors import InputError
-from jumpcontrol.experiment.config import Gamma, RunConfig, Seed
-from jumpcontrol.experiment.devices import devices_for
+from jumpcontrol.experiment.config import Gamma, RunConfig, Seed, convert
 from jumpcontrol.experiment.folder import RunFolder
 from jumpcontrol.experiment.overrides import is_for_hydra, normalise, value_of
-from jumpcontrol.experiment.planning import plan
-from jumpcontrol.experiment.resuming import check_same_problem, warn_of_ignored
+from jumpcontrol.experiment.planning import check_same_problem, plan, warn_of_ignored
 from jumpcontrol.experiment.run import Run
-from jumpcontrol.experiment.signals import Stopped
-from jumpcontrol.experiment.training import progress_for
-from jumpcontrol.experiment.validation import convert
 from jumpcontrol.model.problem import Problem
 from jumpcontrol.solution import Solution, load
+from jumpcontrol.solvers.signals import Stopped
 
 
 def solve(
@@ -28,22 +24,31 @@ def solve(
     overrides: Sequence[str] = (),
     output_dir: str | os.PathLike[str] | None = None,
 ) -> Solution:
-    """Learn the problem's optimal policy and value, or a game's equilibrium, and verify them.
+    """Find the problem's optimal policy and value, or a game's equilibrium, and verify them.
 
     Args:
+        problem: an instance of a `Problem` or `Game` subclass.
         gamma: the weight of the policy's entropy in the reward; 0 for ordinary control.
         seed: the same seed gives the same solution.
         overrides: as on the command line, such as `["method=paper", "iterations=500"]`.
             With `"resume=<folder>"`, the run in that folder goes on with its own settings.
         output_dir: a folder for the run's files, not holding another run. By default none are written.
 
-    Warns if the solution's status is "unconverged". Raises `DivergedError` if training blows up, and a
-    `ValueError` for a problem or setting that cannot be used.
+    Returns:
+        The solution, with a warning if its `status` is "unconverged".
+
+    Raises:
+        DivergedError: if training blows up.
+        ValueError: for a problem or setting that cannot be used.
+
+    Example:
+        >>> solution = solve(MyProblem(), gamma=0.05, overrides=["model=flow"])
+        >>> solution.status, solution.action(0.0, [1.0])
     """
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be an instance of a Problem subclass, such as MyProblem(), got {problem!r}")
     config, folder = _prepare(problem, gamma, seed, overrides, output_dir)
-    run = Run(config, problem, folder, progress_for(config, lines_in_logs=False))
+    run = Run(config, problem, folder)
     try:
         run.execute()
     except OSError as error:
@@ -90,7 +95,7 @@ def _prepare(
         return config, folder
     gamma, seed = convert("gamma", _plain(gamma), Gamma), convert("seed", _plain(seed), Seed)
     config = plan([f"++gamma={gamma!r}", f"++seed={seed}", *overrides], problem).config
-    devices_for(config.trainer)
+    config.trainer.find_devices()
     if output_dir is None:
         return config, None
     folder = RunFolder(os.fspath(output_dir))

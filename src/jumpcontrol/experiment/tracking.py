@@ -1,13 +1,16 @@
 """A run's record in Weights & Biases. Whatever goes wrong here costs a warning, never the run."""
 
+import netrc
 import os
 import shlex
+import shutil
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import asdict
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 from jumpcontrol.experiment.config import RunConfig
 from jumpcontrol.experiment.folder import RunFolder, shown
@@ -15,8 +18,43 @@ from jumpcontrol.experiment.tables import Table
 
 STEP = "iteration"
 
+_SECONDS_TO_PROBE = 5
 _SECONDS_TO_CONNECT = 30
-_SECONDS_TO_UPLOAD = 300
+_SECONDS_TO_UPLOAD = 120
+
+
+@dataclass(frozen=True)
+class Login:
+    """The server, the key and the mode that W&B would use, found without its service, its prompt or the network."""
+
+    url: str
+    mode: str
+    key: str | None = field(repr=False)
+    exists: bool
+
+    @classmethod
+    def find(cls) -> "Login":
+        import wandb
+
+        home = Path(os.environ.get("WANDB_CONFIG_DIR", "~/.config/wandb")).expanduser()
+        settings = wandb.Settings(silent=True, settings_system=str(home / "settings"))
+        settings.update_from_system_settings()
+        settings.update_from_env_vars(dict(os.environ))
+        key = settings.api_key or _netrc_key(settings.base_url)
+        return cls(settings.base_url, settings.mode, key, bool(key or settings.identity_token_file))
+
+    def fault(self) -> str | None:
+        """Why the server cannot be used just now. `wandb.init` would take half a minute to find out."""
+        import requests
+
+        auth, query = ("api", self.key) if self.key else None, {"query": "query Viewer { viewer { id } }"}
+        try:
+            reply = requests.post(f"{self.url}/graphql", json=query, auth=auth, timeout=_SECONDS_TO_PROBE)
+        except requests.RequestException:
+            return f"W&B cannot be reached at {self.url}"
+        if self.key and reply.status_code in (401, 403):
+            return f"W&B at {self.url} refuses the login (run `wandb login --relogin`)"
+        return f"W&B at {self.url} answers with error {reply.status_code}" if reply.status_code >= 500 else None
 
 
 class Tracker:
@@ -28,18 +66,28 @@ class Tracker:
         self.has_warned = False
 
     def open(self, config: RunConfig, folder: RunFolder) -> None:
-        mode = _mode(config)
-        if mode == "disabled":
+        if config.logger.name != "wandb" or config.logger.mode == "disabled":
             return
-        if mode == "online":
-            with self._guarded("W&B cannot be reached, so this run is logged offline"):
-                self.run = _start(config, folder, offline=False)
+        self.sync = f"wandb sync {shlex.quote(shown(folder.path / 'wandb'))}"
         with self._guarded("W&B could not start; the run goes on without it"):
-            self.run = self.run or _start(config, folder, offline=True)
+            self.login, run_id = Login.find(), config.id
+            mode = self._mode(config.logger.mode)
+            if mode == "disabled":
+                return
+            if mode == "online":
+                with self._guarded("W&B refused this run, so it is logged offline"):
+                    self.run = _start(config, folder, run_id, offline=False)
+                run_id += "-offline"  # an id that failed to start stays in use
+            self.run = self.run or _start(config, folder, run_id, offline=True)
             self.run.define_metric(STEP)
             self.run.define_metric("*", step_metric=STEP)
-            sync = f"offline; upload with: wandb sync {shlex.quote(shown(folder.path / 'wandb'))}"
-            self.whereabouts = sync if self.run.offline else self.run.url
+            self.whereabouts = f"offline; upload with: {self.sync}" if self.run.offline else self.run.url
+
+    def log_config(self, config: RunConfig) -> None:
+        if self.run is not None:
+            with self._guarded():
+                self.run.name = config.title
+                self.run.config.update(asdict(config), allow_val_change=True)
 
     def log_training(self, row: Mapping[str, float]) -> None:
         if self.run is not None:
@@ -56,6 +104,8 @@ class Tracker:
             images = {f"figures/{path.stem}": wandb.Image(str(path)) for path in figures}
             self.run.log({STEP: metrics["iterations"], **numbers, **images})
             self._log_files(f"solution-{self.run.id}", "solution", [solution])
+            # An artifact is found by its absolute path, so `wandb sync` skips it once the folder has moved.
+            self.run.save(shutil.copy(solution, self.run.dir), base_path=self.run.dir, policy="end")
 
     def log_summary(self, metrics: Mapping[str, Any]) -> None:
         if self.run is not None:
@@ -76,8 +126,22 @@ class Tracker:
         """Without this, the next job of a sweep would be logged into the same run."""
         run, self.run = self.run, None
         if run is not None:
+            if not run.offline and (fault := self.login.fault()):
+                self.whereabouts = f"incomplete; upload the rest with: {self.sync} --no-skip-online"
+                warnings.warn(f"{fault}, so its record may stay {self.whereabouts}", stacklevel=1)
             with self._guarded():
                 run.finish(exit_code)
+
+    def _mode(self, asked: str) -> str:
+        mode = self.login.mode if asked == "auto" else asked
+        if mode in ("disabled", "offline", "dryrun"):
+            return mode
+        if not self.login.exists and asked != "online" and "WANDB_MODE" not in os.environ:
+            return "offline"
+        fault = self.login.fault() if self.login.exists else "there is no W&B login (run `wandb login`)"
+        if fault:
+            warnings.warn(f"{fault}, so this run is logged offline", stacklevel=1)
+        return "offline" if fault else "online"
 
     def _log_files(self, name: str, kind: str, paths: Sequence[Path]) -> None:
         import wandb
@@ -99,29 +163,17 @@ class Tracker:
             self.has_warned = True
 
 
-def _mode(config: RunConfig) -> str:
-    if config.logger.name != "wandb":
-        return "disabled"
-    asked = os.environ.get("WANDB_MODE", "auto") if config.logger.mode == "auto" else config.logger.mode
-    if asked in ("disabled", "offline", "dryrun"):
-        return asked
-    if is_logged_in():
-        return "online"
-    if asked == "online":
-        warnings.warn("there is no W&B login, so this run is logged offline: run `wandb login`", stacklevel=1)
-    return "offline"
+def _netrc_key(url: str) -> str | None:
+    """W&B files a key under the host and its port."""
+    names = [os.environ["NETRC"]] if "NETRC" in os.environ else ["~/.netrc", "~/_netrc"]
+    for name in names:
+        with suppress(OSError, netrc.NetrcParseError):
+            if entry := netrc.netrc(os.path.expanduser(name)).authenticators(urlsplit(url).netloc):
+                return entry[2]
+    return None
 
 
-def is_logged_in() -> bool:
-    """Judged without the network, and without W&B's prompt."""
-    from requests.utils import get_netrc_auth
-
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
-        return True
-    return get_netrc_auth(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")) is not None
-
-
-def _start(config: RunConfig, folder: RunFolder, offline: bool) -> Any:
+def _start(config: RunConfig, folder: RunFolder, run_id: str, offline: bool) -> Any:
     if offline:
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
     # Artifacts wait for their upload in the run's folder, not in the user's home.
@@ -139,10 +191,10 @@ def _start(config: RunConfig, folder: RunFolder, offline: bool) -> Any:
         x_save_requirements=not offline,
     )
     return wandb.init(
-        id=config.id,
+        id=run_id,
         resume="allow",
         reinit="create_new",
-        mode="offline" if offline else None,
+        mode="offline" if offline else "online",
         dir=folder.path,
         name=config.title,
         project=config.logger.project,

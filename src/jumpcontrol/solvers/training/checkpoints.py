@@ -1,86 +1,113 @@
-"""When a checkpoint is taken and what it holds."""
+"""Lightning's checkpoints: when they are taken, what each rank adds, and how they reach the disk."""
 
-import signal
 import time
-from collections.abc import Callable
+import warnings
+from pathlib import Path
 from typing import Any
 
+import lightning
 import torch
 from lightning.pytorch import Callback, Trainer
-from torch.utils._pytree import tree_map_only
+from lightning.pytorch.plugins import CheckpointIO
+from lightning.pytorch.utilities import move_data_to_device
 
-from jumpcontrol.solvers.training.history import History
+from jumpcontrol.solvers.signals import STOPPING, PendingSignal, install
+from jumpcontrol.solvers.solver import Context
 from jumpcontrol.solvers.training.module import ActorCritic
+from jumpcontrol.storage.files import read_file, write_file
 
 Checkpoint = dict[str, Any]
 
 
 class Checkpoints(Callback):
-    """Saves at the start, every `seconds`, at the end, and before stopping for a signal.
+    """Saves at the start, every `trainer.checkpoint_seconds`, at the end, and before stopping for a signal."""
 
-    Lightning's own checkpoints count optimiser steps, hold one rank and lack the random state.
-
-    Args:
-        save: called on rank 0. None keeps no checkpoints.
-        pending_signal: the signal that this process has been sent, or 0.
-    """
-
-    def __init__(
-        self,
-        module: ActorCritic,
-        history: History,
-        seconds: float,
-        save: Callable[[Checkpoint], None] | None,
-        pending_signal: Callable[[], int],
-    ) -> None:
+    def __init__(self, module: ActorCritic, context: Context) -> None:
         self.module = module
-        self.history = history
-        self.seconds = seconds
-        self.save = save
-        self.pending_signal = pending_signal
+        self.context = context
+        self.signal = PendingSignal()
         self.stopped_by = 0
+        self.is_trained = False
+        self.restoring: dict[str, Any] | None = None
 
-    def restore(self, checkpoint: Checkpoint) -> None:
-        self.module.restore(checkpoint["ranks"][self.module.team.rank])
-        self.history.resume(checkpoint["history"], checkpoint["seconds"])
+    def on_load_checkpoint(self, trainer: Trainer, module: Any, checkpoint: Checkpoint) -> None:
+        self.is_trained = checkpoint["trained"]
+        self.restoring = checkpoint["ranks"][self.module.team.rank]
 
-    def on_train_start(self, *_: Any) -> None:
-        self._take(trained=False)
+    def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: Checkpoint) -> None:
+        ranks = [move_data_to_device(self.module.rank_state(), "cpu")] * self.module.team.size
+        if len(ranks) > 1:
+            torch.distributed.all_gather_object(ranks, ranks[0])
+        checkpoint.update(iteration=self.module.method.iteration, trained=self.is_trained, ranks=ranks)
+        del checkpoint["loops"]  # the method counts its own iterations
+
+    def on_train_start(self, trainer: Trainer, *_: Any) -> None:
+        # Just before this, Lightning has cleared the gradients and put its own SIGTERM handler in place.
+        install(self.signal)
+        if self.restoring is not None:
+            self.module.load_rank_state(self.restoring)
+        self._save(trainer)
+        trainer.should_stop = trainer.should_stop or self.is_trained
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        is_due, self.stopped_by = self._agree(time.perf_counter() >= self.due, self.pending_signal())
-        if self.stopped_by:
-            trainer.should_stop = True
-        elif is_due:
-            self._take(trained=False)
+        votes = [time.perf_counter() >= self.due or self.signal.wants_checkpoint]
+        votes += [self.signal.number == number for number in STOPPING]
+        if self.module.team.size > 1:  # every rank must save, or stop, after the same rollout
+            votes = (self.module.team.average(torch.tensor(votes).float().to(self.module.device)) > 0).tolist()
+        if any(votes[1:]):
+            self.stopped_by, trainer.should_stop = STOPPING[votes[1:].index(True)], True
+        elif votes[0]:
+            self._save(trainer)
 
-    def on_train_end(self, *_: Any) -> None:
-        self._take(trained=not self.stopped_by)
+    def on_train_end(self, trainer: Trainer, *_: Any) -> None:
+        self.is_trained = not self.stopped_by
+        self._save(trainer)
 
-    def _agree(self, is_due: bool, received: int) -> tuple[bool, int]:
-        """Every rank must save, or stop, after the same rollout."""
-        if self.module.team.size == 1:
-            return is_due, received
-        votes = [is_due, received == signal.SIGINT, received == signal.SIGTERM]
-        shares = self.module.team.average(torch.tensor(votes, dtype=torch.float32, device=self.module.device))
-        due, interrupted, terminated = (shares > 0).tolist()
-        return due, signal.SIGINT if interrupted else signal.SIGTERM if terminated else 0
+    def _save(self, trainer: Trainer) -> None:
+        self.due = time.perf_counter() + self.context.trainer.checkpoint_seconds
+        self.signal.wants_checkpoint = False
+        if self.context.checkpoint is not None:
+            trainer.save_checkpoint(self.context.checkpoint, weights_only=False)
 
-    def _take(self, trained: bool) -> None:
-        self.due = time.perf_counter() + self.seconds
-        if self.save is None:
-            return
-        team = self.module.team
-        ranks = [tree_map_only(torch.Tensor, torch.Tensor.cpu, self.module.snapshot())] * team.size
-        if team.size > 1:
-            torch.distributed.all_gather_object(ranks, ranks[0])
-        if team.rank == 0:
-            self.save(
-                {
-                    "iteration": self.module.method.iteration,
-                    "trained": trained,
-                    "seconds": self.history.seconds,
-                    "history": self.history.rows,
-                    "ranks": ranks,
-                }
-            )
+
+class CheckpointFiles(CheckpointIO):
+    """Atomic and versioned, and no code is run on reading. A full disk costs one warning, not the run."""
+
+    def __init__(self, context: Context, loaded: Checkpoint | None) -> None:
+        self.context = context
+        self.loaded = loaded
+        self.has_warned = False
+
+    def save_checkpoint(self, checkpoint: Checkpoint, path: Any, storage_options: Any = None) -> None:
+        try:
+            write_file(path, "checkpoint", checkpoint)
+            self.context.on_checkpoint(checkpoint["history"])
+        except OSError as error:
+            if not self.has_warned:
+                warnings.warn(
+                    f"cannot write a checkpoint in {Path(path).parent} ({error.strerror}): "
+                    "the last one is kept and training goes on; free some space",
+                    stacklevel=1,
+                )
+            self.has_warned = True
+
+    def load_checkpoint(self, *_: Any, **__: Any) -> Checkpoint:
+        """It was read before the ranks started, so that a damaged file is refused at once."""
+        assert self.loaded is not None
+        return self.loaded
+
+    def remove_checkpoint(self, path: Any) -> None:
+        Path(path).unlink(missing_ok=True)
+
+
+def read_checkpoint(path: Path) -> Checkpoint | None:
+    """In Lightning's layout. None if a migration has left no rank's state to go on from."""
+    checkpoint = read_file(path, "checkpoint")
+    if not checkpoint["ranks"]:
+        warnings.warn(f"{path} holds networks of an earlier version, so training starts again", stacklevel=1)
+        return None
+    if "state_dict" not in checkpoint:  # format 1 kept networks and optimisers with each rank
+        first = checkpoint["ranks"][0]
+        checkpoint |= {"state_dict": first["networks"], "optimizer_states": first["optimizers"], "lr_schedulers": []}
+        checkpoint |= {"callbacks": {}, "pytorch-lightning_version": lightning.__version__}
+    return checkpoint

@@ -1,28 +1,27 @@
-"""The learning curves: a few hundred rows however long the run."""
+"""The learning curves, a few hundred rows however long the run, and word of how far training has come."""
 
 import time
-from collections.abc import Callable
 from typing import Any
 
 from lightning.pytorch import Callback
 
+from jumpcontrol.solvers.solver import Context, Row
 from jumpcontrol.solvers.training.method import Method
-
-Row = dict[str, float]
 
 _ROWS = 200
 
 
 class History(Callback):
-    """Records the method's metrics, the iteration and the seconds of training, and hands each row to `log`.
+    """Records the method's metrics with the iteration and the seconds of training.
 
-    It bypasses `self.log`, which would cost a twentieth of an iteration for each metric.
+    It bypasses `self.log`, which costs 0.25 ms a call and counts optimiser steps. The rows are in the checkpoint, so
+    the curves of a resumed run have no gap and nothing twice.
     """
 
-    def __init__(self, method: Method, every: int | None, log: Callable[[Row], None], started: float) -> None:
+    def __init__(self, method: Method, context: Context, started: float) -> None:
         self.method = method
-        self.every = every or max(1, method.planned_iterations // _ROWS)
-        self.on_row = log
+        self.context = context
+        self.every = context.trainer.log_every_n_steps or max(1, method.planned_iterations // _ROWS)
         self.rows: list[Row] = []
         self.started = started
 
@@ -31,14 +30,18 @@ class History(Callback):
         """Spent on training, in this process and in those that it resumes."""
         return time.perf_counter() - self.started
 
-    def resume(self, rows: list[Row], seconds: float) -> None:
-        self.rows = rows
-        self.started = time.perf_counter() - seconds
-
     def on_train_batch_end(self, *_: Any) -> None:
-        iteration, recorded = self.method.iteration, self.rows[-1]["iteration"] if self.rows else 0
+        iteration, planned = self.method.iteration, self.method.planned_iterations
+        self.context.progress("training", iteration, planned)
+        recorded = self.rows[-1]["iteration"] if self.rows else 0
         is_due = iteration // self.every > recorded // self.every or not self.rows
-        if iteration > recorded and (is_due or iteration >= self.method.planned_iterations):
+        if iteration > recorded and (is_due or iteration >= planned):
             metrics = {name: float(value) for name, value in self.method.metrics().items()}
             self.rows.append({"iteration": iteration, "seconds": self.seconds, **metrics})
-            self.on_row(self.rows[-1])
+            self.context.on_row(self.rows[-1])
+
+    def on_save_checkpoint(self, trainer: Any, module: Any, checkpoint: dict[str, Any]) -> None:
+        checkpoint.update(history=self.rows, seconds=self.seconds)
+
+    def on_load_checkpoint(self, trainer: Any, module: Any, checkpoint: dict[str, Any]) -> None:
+        self.rows, self.started = checkpoint["history"], time.perf_counter() - checkpoint["seconds"]

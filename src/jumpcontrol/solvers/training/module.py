@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
+from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 from jumpcontrol.solvers.training.method import Method, Rollout, Team
 
@@ -27,9 +28,6 @@ class ActorCritic(LightningModule):
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         return [self.method.critic_optimizer, self.method.actor_optimizer]
 
-    def zero_grad(self, set_to_none: bool = True) -> None:
-        """Lightning calls this before it trains, which would drop the gradients that `restore` put back."""
-
     def training_step(self, rollout: Rollout) -> None:
         method = self.method
         start, length = 0, len(rollout)
@@ -49,25 +47,31 @@ class ActorCritic(LightningModule):
             start += steps
         method.after_rollout()
 
-    def snapshot(self) -> dict[str, Any]:
-        """All that this process needs to go on bit for bit. Between two updates, that includes gradients."""
+    def rank_state(self) -> dict[str, Any]:
+        """What differs between ranks, and Lightning therefore does not save. Between two updates, gradients do."""
         return {
-            "networks": dict(self.state_dict()),
             "gradients": {name: p.grad for name, p in self.named_parameters() if p.grad is not None},
-            "optimizers": [optimizer.state_dict() for optimizer in self.configure_optimizers()],
             "method": self.method.state_dict(),
             "random": torch.get_rng_state(),
         }
 
+    def load_rank_state(self, state: dict[str, Any]) -> None:
+        for name, parameter in self.named_parameters():
+            gradient = state["gradients"].get(name)
+            parameter.grad = None if gradient is None else gradient.to(parameter, copy=True)
+        self.method.load_state_dict(state["method"])
+        torch.set_rng_state(state["random"])
+
+    def snapshot(self) -> dict[str, Any]:
+        """All that one rank needs to go on, for training without a Trainer."""
+        optimizers = [optimizer.state_dict() for optimizer in self.configure_optimizers()]
+        return {"networks": dict(self.state_dict()), "optimizers": optimizers, **self.rank_state()}
+
     def restore(self, snapshot: dict[str, Any]) -> None:
         self.load_state_dict(snapshot["networks"])
-        for name, parameter in self.named_parameters():
-            gradient = snapshot["gradients"].get(name)
-            parameter.grad = None if gradient is None else gradient.to(parameter, copy=True)
         for optimizer, state in zip(self.configure_optimizers(), snapshot["optimizers"], strict=True):
             optimizer.load_state_dict(state)
-        self.method.load_state_dict(snapshot["method"])
-        torch.set_rng_state(snapshot["random"])
+        self.load_rank_state(snapshot)
 
     def _step(self, optimizer: torch.optim.Optimizer) -> None:
         # The bare optimiser: Lightning's wrapper costs as much as a small step and only adds `global_step`.
@@ -84,8 +88,7 @@ class ActorCritic(LightningModule):
         for gradient, part in zip(gradients, mean.split([g.numel() for g in gradients]), strict=True):
             gradient.copy_(part.view(gradient.shape))
 
-    @torch.no_grad()
     def _move_target(self) -> None:
         if self.target is not None:
-            followers: list[Tensor] = list(self.target.parameters())
-            torch._foreach_lerp_(followers, list(self.critic.parameters()), 1 - self.method.polyak)
+            follow = get_ema_multi_avg_fn(self.method.polyak)
+            follow(list(self.target.parameters()), list(self.critic.parameters()), None)

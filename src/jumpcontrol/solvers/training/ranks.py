@@ -1,7 +1,7 @@
 """One run over several devices of a machine. The calling process is rank 0 and alone writes files.
 
-Lightning would start the other ranks by running the command line again, which would repeat a whole sweep or a
-user's script. Here they are handed one function to run.
+Lightning's `ddp` and `ddp_spawn` launchers run the command line or the main module again, which would repeat a whole
+sweep or a user's script, and `ddp_fork` cannot follow CUDA. Here the other ranks are handed one function to run.
 """
 
 import os
@@ -27,7 +27,7 @@ _DIVERGED = 3
 # The path comes first, since the package and the user's modules may be importable only through it.
 _START = (
     "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); "
-    "from jumpcontrol.experiment.ranks import follow; follow(*pickle.load(sys.stdin.buffer))"
+    "from jumpcontrol.solvers.training.ranks import follow; follow(*pickle.load(sys.stdin.buffer))"
 )
 
 

@@ -1,38 +1,49 @@
 """A sweep's folder: its jobs, and the table over them."""
 
+import os
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 import yaml
 
 from jumpcontrol.errors import InputError
-from jumpcontrol.experiment.folder import RunFolder, shown, write_text
-from jumpcontrol.experiment.summary import ERRORS
+from jumpcontrol.experiment.folder import ERRORS, RunFolder, shown, write_text
+from jumpcontrol.experiment.overrides import key_of, value_of
 from jumpcontrol.experiment.tables import Cell, Table
 from jumpcontrol.experiment.tracking import Tracker
 
 MANIFEST = "sweep.yaml"
+TRIAL = "trial.yaml"
 
 
 @dataclass(frozen=True)
 class Sweep:
-    """Attributes:
-    overrides: the command line, normalised.
-    jobs: for each job's subfolder, the values that set it apart.
+    """What sweep.yaml holds.
+
+    Attributes:
+        overrides: the command line, normalised.
+        jobs: for each job's subfolder, the values that set it apart.
+        objective: the metric that a sweeper plug-in optimises. Its jobs are known only once they have run.
     """
 
     path: Path
     overrides: list[str]
     jobs: dict[str, dict[str, str]]
+    objective: str | None = None
 
     @classmethod
     def read(cls, path: Path) -> "Sweep":
         try:
-            return cls(path, **yaml.safe_load((path / MANIFEST).read_bytes()))
+            sweep = cls(path, **yaml.safe_load((path / MANIFEST).read_bytes()))
         except (yaml.YAMLError, TypeError):
             raise InputError(f"{shown(path / MANIFEST)} is damaged: resume the sweep's jobs one by one") from None
+        if sweep.objective is None:
+            return sweep
+        names = sorted((os.path.relpath(file.parent, path) for file in path.rglob(TRIAL)), key=lambda n: (len(n), n))
+        trials = [yaml.safe_load((path / name / TRIAL).read_bytes()) for name in names]
+        return replace(sweep, jobs=dict(zip(names, distinctions(trials), strict=True)))
 
     def write(self) -> None:
         values = {key: value for key, value in asdict(self).items() if key != "path"}
@@ -44,8 +55,8 @@ class Sweep:
 
     def table(self) -> Table:
         outcomes = [folder.read_metrics() for folder in self.folders]
-        varied = list(next(iter(self.jobs.values())))
-        known = ["problem", "method", "status", *ERRORS, "train_seconds", "error"]
+        varied = list(next(iter(self.jobs.values()), {}))
+        known = dict.fromkeys(["problem", "method", "status", self.objective or "", *ERRORS, "train_seconds", "error"])
         shown_metrics = [name for name in known if name not in varied and any(name in row for row in outcomes)]
         rows: list[Sequence[Cell]] = [
             [name, *values.values(), *map(outcome.get, shown_metrics)]
@@ -59,3 +70,11 @@ class Sweep:
             with suppress(OSError):
                 table = self.table()
                 tracker.log_sweep(table, table.write(self.path, "sweep"))
+
+
+def distinctions(jobs: Sequence[Sequence[str]]) -> list[dict[str, str]]:
+    """Of each job's overrides, those that are not the same in all."""
+    keys = dict.fromkeys(key_of(override) for job in jobs for override in job)
+    values = [{key: value_of(job, key) or "null" for key in keys} for job in jobs]
+    varied = [key for key in keys if len({job[key] for job in values}) > 1]
+    return [{key: job[key] for key in varied} for job in values]

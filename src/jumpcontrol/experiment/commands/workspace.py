@@ -4,15 +4,15 @@ from pathlib import Path
 from typing import Any
 
 from jumpcontrol.errors import InputError
-from jumpcontrol.experiment.summary import ERRORS
-from jumpcontrol.experiment.sweep import MANIFEST, Sweep
-from jumpcontrol.experiment.tracking import STEP, is_logged_in
+from jumpcontrol.experiment.commands.sweep import MANIFEST, Sweep
+from jumpcontrol.experiment.folder import ERRORS
+from jumpcontrol.experiment.tracking import STEP, Login
 
 
 def save_workspace(path: Path) -> str:
     """Returns the workspace's address."""
     workspace = build_workspace(path)
-    if not is_logged_in():
+    if not Login.find().exists:
         raise InputError("--workspace needs a W&B login: run `wandb login`")
     import wandb
 

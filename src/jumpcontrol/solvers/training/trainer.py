@@ -1,19 +1,24 @@
-"""Lightning's Trainer, stripped of what a run does itself."""
+"""Lightning's Trainer, for one stream of rollouts on ranks that have already started."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.plugins import CheckpointIO
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 
-from jumpcontrol.experiment.config import TrainerConfig
+from jumpcontrol.solvers.training.config import TrainerConfig
 from jumpcontrol.solvers.training.method import Team
 
 
 def build_trainer(
-    config: TrainerConfig, devices: list[torch.device], team: Team, callbacks: Sequence[Callback]
+    config: TrainerConfig,
+    devices: list[torch.device],
+    team: Team,
+    callbacks: Sequence[Callback],
+    files: CheckpointIO | None = None,
 ) -> Trainer:
     """The precision is not passed on: the method's networks and rollouts already have theirs."""
     kind = devices[0].type
@@ -21,13 +26,13 @@ def build_trainer(
         accelerator=kind,
         devices=len(devices) if kind == "cpu" else [device.index for device in devices],
         strategy=_UnwrappedDDP() if team.size > 1 else "auto",
-        plugins=[_StartedRanks(team)],
+        plugins=[_StartedRanks(team), *([files] if files else [])],
         callbacks=list(callbacks),
         max_epochs=1,
         max_time=config.max_time,
         detect_anomaly=config.detect_anomaly,
         logger=False,
-        enable_checkpointing=False,
+        enable_checkpointing=False,  # ModelCheckpoint cannot save on a signal; `Checkpoints` says when
         enable_progress_bar=False,
         enable_model_summary=False,
         use_distributed_sampler=False,

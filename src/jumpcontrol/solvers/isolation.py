@@ -8,28 +8,33 @@ from contextlib import ExitStack, contextmanager
 
 import torch
 
-from jumpcontrol.experiment.config import RunConfig
 from jumpcontrol.model.randomness import seeded, stream_seed
-
-_NOISY = ("lightning", "lightning.pytorch", "lightning.fabric", "matplotlib")
 
 
 @contextmanager
-def isolated(config: RunConfig, rank: int = 0) -> Iterator[None]:
+def isolated(seed: int, threads: int | None, rank: int = 0) -> Iterator[None]:
     with ExitStack() as undo:
         undo.callback(_restore_environment, dict(os.environ))
         undo.callback(torch.set_num_threads, torch.get_num_threads())
         undo.callback(torch.set_default_dtype, torch.get_default_dtype())
-        torch.set_num_threads(config.trainer.threads or 1)
+        torch.set_num_threads(threads or 1)
         torch.set_default_dtype(torch.float32)
-        undo.enter_context(seeded(stream_seed(config.seed, "global", rank)))
+        undo.enter_context(seeded(stream_seed(seed, "global", rank)))
         undo.enter_context(torch.inference_mode(False))
         undo.enter_context(torch.enable_grad())
-        for logger in map(logging.getLogger, _NOISY):
-            undo.callback(logger.setLevel, logger.level)
-            logger.setLevel(logging.ERROR)
+        undo.enter_context(quiet("matplotlib"))
         undo.enter_context(warnings.catch_warnings())
         warnings.filterwarnings("ignore", module=r"(lightning|wandb)\b")
+        yield
+
+
+@contextmanager
+def quiet(*names: str) -> Iterator[None]:
+    """These loggers show errors only."""
+    with ExitStack() as undo:
+        for logger in map(logging.getLogger, names):
+            undo.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.ERROR)
         yield
 
 

@@ -1,0 +1,1 @@
+"""What the command line does: one run, a sweep, or the rest of either."""
