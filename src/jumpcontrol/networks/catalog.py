@@ -10,6 +10,7 @@ from jumpcontrol.networks.actor import ScaledActor
 from jumpcontrol.networks.base import Network
 from jumpcontrol.networks.critic import FeatureCritic
 from jumpcontrol.networks.resnet import ResNetActor, ResNetCritic
+from jumpcontrol.networks.tables import ChoiceTableActor, QuantileActor, TableActor, TableCritic
 
 # The names are part of the file format. A network whose layout changes needs a new name, or a migration.
 NETWORKS: dict[str, type[Network]] = {
@@ -17,6 +18,10 @@ NETWORKS: dict[str, type[Network]] = {
     "feature_critic": FeatureCritic,
     "resnet_actor": ResNetActor,
     "resnet_critic": ResNetCritic,
+    "table_actor": TableActor,
+    "choice_table_actor": ChoiceTableActor,
+    "quantile_actor": QuantileActor,
+    "table_critic": TableCritic,
 }
 
 

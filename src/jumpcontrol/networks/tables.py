@@ -1,0 +1,183 @@
+"""The grid's answer as an actor and a critic: tables over time and state, read by multilinear interpolation."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from jumpcontrol.model.system import View
+from jumpcontrol.networks.base import Actor, Critic
+from jumpcontrol.networks.choices import Categorical
+from jumpcontrol.networks.policy import Affine, Bijection, Policy
+from jumpcontrol.networks.squash import Squash
+
+# Quantiles are tabled at evenly spaced values of standard normal noise, up to this size.
+NOISE_REACH = 4.5
+
+
+class Table(nn.Module):
+    """`width` numbers at each node of a tensor grid.
+
+    Args:
+        sizes: the number of knots along each axis; `knots` holds them one axis after the other.
+        wrapped: for each axis, whether its last knot is its first again.
+        timed: whether the first axis is time.
+    """
+
+    knots: Tensor
+    entries: Tensor
+
+    def __init__(self, sizes: list[int], wrapped: list[bool], timed: bool, width: int) -> None:
+        super().__init__()
+        self.sizes, self.wrapped, self.timed = list(sizes), list(wrapped), timed
+        self.register_buffer("knots", torch.empty(sum(sizes), dtype=torch.float64))
+        self.register_buffer("entries", torch.empty(math.prod(sizes), width, dtype=torch.float64))
+
+    def forward(self, t: Tensor, x: Tensor, reach: float = 0.0) -> Tensor:
+        """`[B,width]`. Past an end of a state's axis it goes on linearly for `reach` cells, and then is constant."""
+        points, sides = torch.cat([t, x], 1) if self.timed else x, []
+        for i, knots in enumerate(self.knots.split(self.sizes)):
+            at = points[:, i].to(knots.dtype)
+            if self.wrapped[i]:
+                at = knots[0] + torch.remainder(at - knots[0], knots[-1] - knots[0])
+            cell = (torch.searchsorted(knots, at.detach().contiguous(), right=True) - 1).clamp(0, len(knots) - 2)
+            beyond = 0.0 if self.timed and i == 0 else reach
+            share = ((at - knots[cell]) / (knots[cell + 1] - knots[cell])).clamp(-beyond, 1 + beyond)[:, None]
+            stride = math.prod(self.sizes[i + 1 :])
+            sides.append([(cell * stride, 1 - share), ((cell + 1) * stride, share)])
+        terms = [
+            self.entries[sum(offset for offset, _ in corner)] * math.prod(share for _, share in corner)
+            for corner in itertools.product(*sides)
+        ]
+        return sum(terms[1:], terms[0]).to(x.dtype)
+
+
+class TableCritic(Critic):
+    """The value of going on. With `average`, the relative value, beside the buffer `average_reward`.
+
+    `self_check` holds the grid's `measures` of its own error, their `limits`, and its `advice` if one is passed.
+    """
+
+    def __init__(
+        self, sizes: list[int], wrapped: list[bool], timed: bool, average: bool, self_check: dict[str, Any]
+    ) -> None:
+        super().__init__()
+        grid = {"sizes": list(sizes), "wrapped": list(wrapped), "timed": timed}
+        self.spec, self.self_check = grid | {"average": average, "self_check": self_check}, self_check
+        self.table = Table(sizes, wrapped, timed, 1)
+        if average:
+            self.register_buffer("average_reward", torch.zeros(1, dtype=torch.float64))
+
+    def forward(self, t: Tensor, x: Tensor, view: View) -> Tensor:
+        return self.table(t, x, reach=1.0)
+
+
+class TableActor(Actor):
+    """A deterministic control."""
+
+    def __init__(self, sizes: list[int], wrapped: list[bool], timed: bool, action_dim: int) -> None:
+        super().__init__()
+        self.spec = {"sizes": list(sizes), "wrapped": list(wrapped), "timed": timed, "action_dim": action_dim}
+        self.table = Table(sizes, wrapped, timed, action_dim)
+
+    def forward(self, t: Tensor, x: Tensor, view: View) -> Policy:
+        action = self.table(t, x)[None]
+        return Policy(action, [Affine(action, torch.zeros_like(action))], None, deterministic=True)
+
+
+class ChoiceTableActor(Actor):
+    """Picks among `choices [K,m]` by their tabled logits, so that it switches between two nodes where they cross."""
+
+    choices: Tensor
+
+    def __init__(
+        self, sizes: list[int], wrapped: list[bool], timed: bool, choices: list[list[float]], stochastic: bool
+    ) -> None:
+        super().__init__()
+        grid = {"sizes": list(sizes), "wrapped": list(wrapped), "timed": timed}
+        self.spec = grid | {"choices": choices, "stochastic": stochastic}
+        self.table = Table(sizes, wrapped, timed, len(choices))
+        self.register_buffer("choices", torch.tensor(choices, dtype=torch.float64))
+
+    def forward(self, t: Tensor, x: Tensor, view: View) -> Categorical:
+        return Categorical(self.table(t, x)[None], self.choices, deterministic=not self.spec["stochastic"])
+
+
+class QuantileActor(Actor):
+    """noise → correlation → each coordinate's quantile function → the action bounds: a Gaussian copula.
+
+    A node holds `levels` quantiles of each coordinate before the squash, and then the correlation's factor.
+    """
+
+    low: Tensor
+    high: Tensor
+    unit: Tensor
+
+    def __init__(self, sizes: list[int], wrapped: list[bool], timed: bool, action_dim: int, levels: int) -> None:
+        super().__init__()
+        grid = {"sizes": list(sizes), "wrapped": list(wrapped), "timed": timed}
+        self.spec = grid | {"action_dim": action_dim, "levels": levels}
+        self.table = Table(sizes, wrapped, timed, action_dim * (levels + action_dim))
+        for name in ("low", "high", "unit"):
+            self.register_buffer(name, torch.ones(1, 1, action_dim, dtype=torch.float64))
+
+    def forward(self, t: Tensor, x: Tensor, view: View) -> Policy:
+        size, levels = self.spec["action_dim"], self.spec["levels"]
+        quantiles, factor = self.table(t, x)[None].unflatten(-1, (size, -1)).split([levels, size], -1)
+        body: list[Bijection] = [Quantiles(quantiles)]
+        if size > 1:
+            body.insert(0, Correlation(factor / factor.norm(dim=-1, keepdim=True)))
+        return Policy(quantiles[..., 0], body, Squash(self.low, self.high, self.unit, "normal"), deterministic=False)
+
+
+@dataclass(frozen=True)
+class Quantiles:
+    """Piecewise linear in each coordinate, through increasing `values [n,B,m,K]` at evenly spaced noise."""
+
+    values: Tensor
+
+    def forward(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        place = (z + NOISE_REACH) / self._spacing
+        cell = place.detach().floor().long().clamp(0, self.values.shape[-1] - 2)
+        start, rise = self._segment(cell)
+        return start + (place - cell) * rise, (rise / self._spacing).log().sum(-1)
+
+    def inverse(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        cell = (y[..., None] >= self.values[..., 1:-1]).sum(-1)
+        start, rise = self._segment(cell)
+        return (cell + (y - start) / rise) * self._spacing - NOISE_REACH, -(rise / self._spacing).log().sum(-1)
+
+    def detach(self) -> "Quantiles":
+        return Quantiles(self.values.detach())
+
+    @property
+    def _spacing(self) -> float:
+        return 2 * NOISE_REACH / (self.values.shape[-1] - 1)
+
+    def _segment(self, cell: Tensor) -> tuple[Tensor, Tensor]:
+        values = self.values.expand(*cell.shape, -1)
+        start, end = (values.gather(-1, cell[..., None] + k)[..., 0] for k in (0, 1))
+        return start, (end - start).clamp_min(torch.finfo(start.dtype).tiny)
+
+
+@dataclass(frozen=True)
+class Correlation:
+    """y = Lz, for a lower triangular `factor` L `[n,B,m,m]`."""
+
+    factor: Tensor
+
+    def forward(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        return (self.factor * z[..., None, :]).sum(-1), self._log_det
+
+    def inverse(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        return torch.linalg.solve_triangular(self.factor, y[..., None], upper=False)[..., 0], -self._log_det
+
+    def detach(self) -> "Correlation":
+        return Correlation(self.factor.detach())
+
+    @property
+    def _log_det(self) -> Tensor:
+        return self.factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)

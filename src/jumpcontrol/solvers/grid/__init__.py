@@ -1,0 +1,1 @@
+"""Policy iteration on a grid, for problems with up to three continuous states."""

@@ -1,0 +1,1 @@
+"""The discrete equation: a Markov chain on the nodes of a grid."""

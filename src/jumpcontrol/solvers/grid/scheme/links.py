@@ -1,0 +1,136 @@
+"""Where each node's neighbours are, and what happens in their place at the edge of the domain."""
+
+import itertools
+
+import numpy as np
+from numpy import ndarray as Array
+from scipy import ndimage
+
+from jumpcontrol.solvers.grid.scheme.equation import Equation
+from jumpcontrol.solvers.grid.scheme.mesh import Mesh
+
+# A face lies this share of a cell past its node. Whatever crosses it does so at once, and a face that nothing
+# crosses imposes nothing: one formula serves every kind of boundary.
+_HAIR = 1e-6
+_BISECTIONS = 24
+
+
+class Links:
+    """Arrays `[D,2,N]` by axis, side and node. A step along a link changes the value by
+
+        (0 if it `ends` else V[to]) + pay − V.
+
+    Attributes:
+        plain: the link leads to another node. Otherwise `to` is the node itself.
+        closed: the state is not meant to cross it, so the action keeps from pushing against it.
+        fixed: `[N]`, nodes whose value is `fixed_value`, and not solved for.
+        corners: for two axes, the nodes whose neighbours in their plane are all plain.
+    """
+
+    def __init__(self, equation: Equation, mesh: Mesh, undefined: Array) -> None:
+        self.equation, self.mesh, self.undefined = equation, mesh, undefined
+        shape = (len(mesh.axes), 2, mesh.size)
+        self.to, self.length, self.pay = np.zeros(shape, int), np.ones(shape), np.zeros(shape)
+        self.ends, self.closed = np.zeros(shape, bool), np.zeros(shape, bool)
+        self.outside = np.zeros(mesh.size, bool)
+        if equation.system.states.has_inside:
+            self.outside = ~(equation.call(equation.system.inside, mesh.x) > 0)
+        self.fixed, self.fixed_value = self.outside | undefined, np.zeros(mesh.size)
+        if self.outside.any():
+            self.fixed_value[self.outside] = np.nan_to_num(self._exit_reward(mesh.points[self.outside]))
+        own = np.arange(mesh.size)
+        for axis, side in itertools.product(range(len(mesh.axes)), (0, 1)):
+            self.to[axis, side], self.length[axis, side] = mesh.neighbour(axis, side)
+            if axis in mesh.moving:
+                self._cut_at_face(axis, side)
+                self._cut_at_fixed_nodes(axis, side)
+        self.plain = self.to != own
+        if equation.total:
+            self._end_at_open_faces()
+        self.inner = self.plain.all(1)
+        self.corners = {
+            (i, j): self.inner[i] & self.inner[j] & self.inner[j][self.to[i]].all(0)
+            for i, j in itertools.combinations(mesh.moving[mesh.timed :], 2)
+        }
+
+    def changes(self, value: Array) -> Array:
+        """The change of value along each link."""
+        return np.where(self.ends, 0, value[self.to]) - value + self.pay
+
+    def curvature(self, value: Array) -> Array:
+        """`[D,N]`: second derivatives along each axis, limited by their neighbours', and zero at a kink."""
+        limited = np.zeros((len(self.mesh.axes), self.mesh.size))
+        for axis in self.mesh.moving:
+            (down, up), (below, above), inner = self.to[axis], self.length[axis], self.inner[axis]
+            own = 2 * ((value[up] - value) / above + (value[down] - value) / below) / (above + below)
+            inward = np.where(inner, np.arange(len(value)), np.where(self.plain[axis, 0], down, up))
+            own = np.where(inner, own, 0)[inward]
+            before, after = own[down], own[up]
+            smooth = (before * own > 0) & (after * own > 0)
+            harmonic = 2 / (1 / np.abs(before) + 1 / np.abs(after))
+            limited[axis] = np.where(smooth, np.sign(own) * np.minimum(np.abs(own), harmonic), 0)[inward]
+        return limited
+
+    def nearest_free(self, free: Array) -> Array:
+        """For each node, the closest of those marked, at the same time and integer state if there is one."""
+        if free.all() or not free.any():
+            return np.arange(self.mesh.size)
+        steps = [1.0 if axis.kind == "continuous" else 1e4 for axis in self.mesh.axes]
+        index = ndimage.distance_transform_edt(~free.reshape(self.mesh.shape), steps, False, True)
+        return np.ravel_multi_index(tuple(index), self.mesh.shape).ravel()
+
+    def _cut_at_face(self, axis: int, side: int) -> None:
+        mesh, equation, line = self.mesh, self.equation, self.mesh.axes[axis]
+        rows, face = np.flatnonzero(mesh.end(axis, side)), line.faces[side]
+        if not len(rows):
+            return
+        self.length[axis, side, rows] *= _HAIR
+        if face == "exit" and line.kind == "time":
+            self.ends[axis, side, rows] = True
+            self.pay[axis, side, rows] = equation.scalar(equation.system.terminal_reward, mesh.x[rows])
+        elif face == "exit":
+            points = mesh.points[rows]
+            points[:, axis] += (2 * side - 1) * line.gaps[side]
+            self.length[axis, side, rows] += line.gaps[side]
+            self.ends[axis, side, rows], self.pay[axis, side, rows] = True, self._exit_reward(points)
+        elif face == "reflect":
+            price = equation.call(equation.system.reflection_reward, mesh.t[rows], mesh.x[rows])
+            self.pay[axis, side, rows] = price[:, axis - mesh.timed] * self.length[axis, side, rows]
+        elif line.kind != "time":
+            self.closed[axis, side, rows] = True
+
+    def _cut_at_fixed_nodes(self, axis: int, side: int) -> None:
+        """A link out of a shaped domain ends where it crosses the boundary (Shortley and Weller)."""
+        to, length = self.to[axis, side], self.length[axis, side]
+        walled = np.flatnonzero(~self.fixed & self.undefined[to] & ~self.outside[to])
+        leaving = np.flatnonzero(~self.fixed & self.outside[to])
+        to[walled], self.closed[axis, side, walled] = walled, True
+        length[walled] *= _HAIR
+        to[self.fixed] = np.flatnonzero(self.fixed)
+        if not len(leaving):
+            return
+        step = np.zeros((len(leaving), len(self.mesh.axes)))
+        step[:, axis] = (2 * side - 1) * length[leaving]
+        points, share = self.mesh.points[leaving], np.ones((len(leaving), 1))
+        for k in range(1, _BISECTIONS):
+            nearer = share - 0.5**k
+            inside = self.equation.call(self.equation.system.inside, self.equation.split(points + nearer * step)[1])
+            share = np.where(inside[:, None] > 0, share, nearer)
+        to[leaving], self.ends[axis, side, leaving] = leaving, True
+        length[leaving] *= np.maximum(share[:, 0], _HAIR)
+        self.pay[axis, side, leaving] = self._exit_reward(points + share * step)
+
+    def _end_at_open_faces(self) -> None:
+        """With no discount, a path that earns nothing far away may stay away for good, and is worth 0.
+
+        Turned back instead, it would be sure to meet an exit some day.
+        """
+        mesh, equation = self.mesh, self.equation
+        reward = np.abs(equation.scalar(equation.system.reward, mesh.t, mesh.x, equation.resting(mesh.size)))
+        idle = reward <= 1e-6 * np.nanmean(reward[mesh.nearest(equation.starts)])
+        for axis, side in itertools.product(range(mesh.timed, len(mesh.axes)), (0, 1)):
+            if mesh.axes[axis].faces[side] == "open":
+                self.fixed |= mesh.end(axis, side) & idle
+
+    def _exit_reward(self, points: Array) -> Array:
+        return self.equation.scalar(self.equation.system.exit_reward, *self.equation.split(points))

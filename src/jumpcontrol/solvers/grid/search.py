@@ -1,0 +1,150 @@
+"""Policy improvement without entropy: the best action at every node, found with no derivative of the problem."""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+from numpy import ndarray as Array
+
+from jumpcontrol.solvers.grid.scheme.chain import Chain
+
+# Actions `[K,R,m]` at the nodes `[R]` to their scores `[K,R]`.
+Score = Callable[[Array, Array], Array]
+
+# The first step of the local search, as a share of the action's size. A parabola's bias is of its square.
+_STEP = 0.02
+_ROUNDS = 6
+# The scan tries these multiples of the action's scale, and of its present distance from a bound.
+_MULTIPLES = np.array([-8, -2, -0.7, 0, 0.7, 2, 8])
+_FACTORS = np.array([1e-3, 0.1, 4])
+# A gain must exceed this share of the score, so that an action that does not matter stays as it is.
+_TIE = 1e-11
+
+
+def improve_control(chain: Chain, u: Array, scan: bool) -> Array:
+    """Actions `[N,m]` that are no worse than `u`: the best of the neighbours', of a wide `scan`, and nearby."""
+    rows = np.flatnonzero(~chain.links.fixed)
+    if not u.shape[1] or not len(rows):
+        return u
+    search = _Search(chain, chain.hamiltonian, rows, u[rows])
+    everywhere = np.arange(len(rows))
+    for axis in chain.space:
+        # Where the policy is smooth the local search does better, so only a switch is worth a try.
+        other = u[chain.links.to[axis][:, rows]]
+        switch = np.flatnonzero((np.abs(other - search.u) > 4 * search.steps()).any((0, 2)))
+        search.attempt(switch, other[:, switch])
+    if scan:
+        search.scan(everywhere)
+    search.climb(everywhere)
+    u = u.copy()
+    u[rows] = search.u
+    return u
+
+
+def make_feasible(chain: Chain, u: Array) -> tuple[Array, Array]:
+    """`u [N,m]`, changed where the problem is not defined at it, or where it pushes against a closed face.
+
+    Also marks the nodes at which no action was found that the problem is defined at.
+    """
+    chain.look_ahead(np.zeros(len(u)), np.zeros((len(chain.mesh.axes), len(u))), 1.0)
+    u, choices, score = u.copy(), chain.equation.choices, np.zeros(len(u))
+    free = np.flatnonzero(~chain.links.fixed)
+    score[free] = chain.feasibility(free, u[None, free])[0]
+    rows = np.flatnonzero(score < 0)
+    if len(rows) and choices is not None:
+        options = np.concatenate([u[None, rows], np.repeat(choices[:, None], len(rows), 1)])
+        scores = chain.feasibility(rows, options)
+        u[rows], score[rows] = options[scores.argmax(0), np.arange(len(rows))], scores.max(0)
+    elif len(rows) and u.shape[1]:
+        search = _Search(chain, chain.feasibility, rows, u[rows])
+        for _ in range(4):
+            search.scan(np.flatnonzero(search.best < 0))
+        u[rows], score[rows] = search.u, search.best
+    return u, np.isinf(score)
+
+
+class _Search:
+    """Keeps the best action `u [R,m]` so far at the nodes `rows [R]`. Methods work on the rows `some`."""
+
+    def __init__(self, chain: Chain, score: Score, rows: Array, u: Array) -> None:
+        self.chain, self.score, self.rows, equation = chain, score, rows, chain.equation
+        self.low, self.high = equation.action_low, equation.action_high
+        self.neutral, self.scale = equation.neutral, equation.action_scale
+        self.u = chain.admissible(rows, u[None])[0].copy()
+        self.best = score(rows, self.u[None])[0]
+
+    def steps(self) -> Array:
+        room = np.minimum(self.u - self.low, self.high - self.u)
+        size = self.scale + np.abs(self.u - self.neutral)
+        return _STEP * np.where(room > 0, np.minimum(size, 4 * room), np.minimum(size, self.high - self.low))
+
+    def attempt(self, some: Array, options: Array) -> Array:
+        """Adopt the best of `options [K,R,m]` where it is better. Returns their scores."""
+        if not len(some):
+            return np.zeros(options.shape[:2])
+        options = self.chain.admissible(self.rows[some], options.clip(self.low, self.high))
+        scores = self.score(self.rows[some], options)
+        winner, top, best = scores.argmax(0), scores.max(0), self.best[some]
+        better = np.flatnonzero(top > np.where(np.isfinite(best), best + _TIE * np.abs(best), best))
+        self.u[some[better]], self.best[some[better]] = options[winner[better], better], top[better]
+        return scores
+
+    def scan(self, some: Array) -> None:
+        """Along each coordinate in turn, over its whole range."""
+        for i, (low, high) in enumerate(zip(self.low, self.high, strict=True)):
+            own, reach = self.u[some, i], 1e3 * self.scale[i]
+            near = [bound for bound in (low, high) if abs(bound - self.neutral[i]) < reach]
+            fixed = np.linspace(low, high, 7) if len(near) == 2 else []
+            if len(near) < 2 or high - low > 8 * self.scale[i]:
+                fixed = np.concatenate([fixed, self.neutral[i] + self.scale[i] * _MULTIPLES])
+            origin = near[0] if near else self.neutral[i]
+            tries = [np.full(len(some), value) for value in np.unique(np.clip(fixed, low, high))]
+            tries += [origin + factor * (own - origin) for factor in _FACTORS]
+            options = np.repeat(self.u[None, some], len(tries), 0)
+            options[..., i] = tries
+            self.attempt(some, options)
+
+    def climb(self, some: Array) -> None:
+        """Newton's method on a quadratic through nearby actions, with a step that adapts at each node."""
+        step, size = self.steps()[some], self.u.shape[1]
+        least, eye, pairs = step / 100, np.eye(size)[:, None], list(itertools.combinations(range(size), 2))
+        for _ in range(_ROUNDS):
+            u, base = self.u[some], self.best[some]
+            step = np.minimum(step, (self.high - self.low) / 4)
+            back, forth = (
+                np.where(u - step > self.low, -step, step / 2),
+                np.where(u + step < self.high, step, -step / 2),
+            )
+            moves = [*(eye * back), *(eye * forth), *((eye[i] + eye[j]) * forth for i, j in pairs)]
+            gains = self.attempt(some, u + np.stack(moves)) - base
+            behind, ahead = gains[:size].T / back, gains[size : 2 * size].T / forth
+            bend = 2 * (ahead - behind) / (forth - back)
+            slope = ahead - bend * forth / 2
+            move = np.nan_to_num(np.where(bend < 0, -slope / bend, np.sign(slope) * 8 * step)).clip(-8 * step, 8 * step)
+            options = [u + move]
+            if pairs:
+                mixed = [(gains[2 * size + k] - gains[size + i] - gains[size + j]) for k, (i, j) in enumerate(pairs)]
+                stuck = ((u <= self.low) & (slope < 0)) | ((u >= self.high) & (slope > 0)) | ~(bend < 0)
+                joint = _newton(slope * forth, bend * forth**2, dict(zip(pairs, mixed, strict=True)), stuck) * forth
+                options.append(
+                    u + np.where(stuck, move, joint / np.abs(joint / (8 * step)).max(1, keepdims=True).clip(1))
+                )
+            wished = np.stack(options).clip(self.low, self.high)
+            self.attempt(some, wished)
+            # A node is done once the quadratic's top is where it already was, well within the step.
+            moved, missed = np.abs(self.u[some] - u), np.abs(wished - self.u[some]).min(0)
+            going = ((moved > step / 2) | ((missed > step / 20) & (step > least))).any(1)
+            step = np.maximum(moved / 2, step / 4)[going]
+            some, least = some[going], least[going]
+            if not len(some):
+                return
+
+
+def _newton(slope: Array, bend: Array, mixed: dict[tuple[int, int], Array], stuck: Array) -> Array:
+    """The top `[R,m]` of a quadratic, over the coordinates that are not `stuck`."""
+    unit = np.where(stuck, 1, np.sqrt(np.abs(bend)))
+    matrix = np.tile(np.eye(slope.shape[1]) * (1 + 1e-9), (len(slope), 1, 1))
+    for (i, j), entry in mixed.items():
+        coupling = np.nan_to_num(-entry / (unit[:, i] * unit[:, j])).clip(-1, 1)
+        matrix[:, i, j] = matrix[:, j, i] = np.where(stuck[:, i] | stuck[:, j], 0, coupling)
+    return np.nan_to_num(np.linalg.solve(matrix, np.where(stuck, 0, slope / unit)[..., None])[..., 0] / unit)

@@ -1,0 +1,181 @@
+"""Where the nodes of one axis lie: evenly in a coordinate ξ that is finest where the value is likely to bend."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy import ndarray as Array
+from scipy import ndimage
+
+from jumpcontrol.solvers.grid.scheme.equation import Equation
+from jumpcontrol.solvers.grid.scheme.mesh import Axis, Face
+
+# Cells shrink towards a face down to this share of the spread, and towards the horizon to this share of it.
+_LAYER = 0.05
+# A bound that the state only approaches gets a log scale, down to this share of the start's distance from it.
+_CLOSEST = 1e-30
+# No grid reaches farther than this many spreads.
+_FARTHEST = 1e18
+# Past the span of start times, an open-ended clock runs on for this many discount times.
+_AFTERMATH = 7.0
+# This share of the nodes is spread evenly in ξ, wherever the paths go.
+_EVEN_SHARE = 0.25
+
+
+@dataclass
+class Stretch:
+    """ξ(x) = asinh((x − centre)/width) + a logarithm at each pole + an arctangent at each landmark.
+
+    Attributes:
+        bounds: those of the state; `limits` are the farthest nodes, which stop short of a log scale's bound.
+        poles: places just past the limits, towards which the cells shrink.
+        landmarks: places and widths that need nodes of their own.
+        holds: whether a log scale's bound is a node too, since the problem is defined there.
+    """
+
+    kind: str
+    centre: float
+    width: float
+    bounds: tuple[float, float]
+    limits: list[float]
+    faces: tuple[Face, Face]
+    wraps: bool = False
+    poles: list[float] = field(default_factory=list)
+    landmarks: list[tuple[float, float]] = field(default_factory=list)
+    holds: list[bool] = field(default_factory=lambda: [False, False])
+
+    def xi(self, x: Array | float) -> Array:
+        scaled = (np.asarray(x) - self.centre) / self.width
+        total = scaled if self.wraps else np.arcsinh(scaled)
+        for pole in self.poles:
+            total = total + 0.5 * np.sign(self.centre - pole) * np.log((x - np.float64(pole)) / (self.centre - pole))
+        return sum(
+            (
+                np.arctan((x - place) / width) - np.arctan((self.centre - place) / width)
+                for place, width in self.landmarks
+            ),
+            total,
+        )
+
+    def place(self, xi: Array) -> Array:
+        """The inverse of `xi`, within the limits."""
+        ladder = np.geomspace(_CLOSEST, _FARTHEST, 400)
+        table = [self.centre + sign * self.width * ladder for sign in (-1, 1)]
+        table += [pole + (self.centre - pole) * ladder for pole in self.poles]
+        known = np.unique(np.concatenate([*table, self.limits]).clip(*self.limits))
+        cell = np.searchsorted(self.xi(known), xi).clip(1, len(known) - 1)
+        low, high = known[cell - 1], known[cell]
+        for _ in range(24):
+            middle = (low + high) / 2
+            below = self.xi(middle) < xi
+            low, high = np.where(below, middle, low), np.where(below, high, middle)
+        return (low + high) / 2
+
+    def reach(self, start: float, by: float) -> float:
+        """The point at ξ(start) + `by`, or the limit if that is hardly farther."""
+        limit, target = self.limits[by > 0], self.xi(start) + by
+        if abs(self.xi(limit) - self.xi(start)) < 1.2 * abs(by) or self.wraps:
+            return limit
+        point = float(self.place(np.array([target]))[0])
+        return float(np.ceil(point) if by > 0 else np.floor(point)) if self.kind == "integer" else point
+
+    def even(self, low: float, high: float, spacing: float) -> Array:
+        """Nodes from `low` to `high`, at most `spacing` apart in ξ."""
+        if self.kind == "integer":
+            return np.arange(low, high + 0.5)
+        start, end = self.xi(low), self.xi(high)
+        inner = np.linspace(start, end, max(int(np.ceil((end - start) / spacing)), 2) + 1)[1:-1]
+        return np.concatenate([[low], self.place(inner), [high]])
+
+    def widened(self, nodes: Array, side: int, by: float, spacing: float) -> Array:
+        """The same nodes, and more on one side."""
+        end = nodes[-side]
+        if end == self.limits[side]:
+            return nodes
+        if side == 0:
+            return np.concatenate([self.even(self.reach(end, -by), end, spacing)[:-1], nodes])
+        return np.concatenate([nodes, self.even(end, self.reach(end, by), spacing)[1:]])
+
+    def fitted(self, nodes: Array, need: Array, count: int) -> Array:
+        """`count` nodes over the same range. A second-order error is least where their density is the cube root of
+        the `need`, which is given at the old `nodes`."""
+        xi = self.xi(nodes)
+        fine = np.linspace(xi[0], xi[-1], 2048)
+        density = np.interp(fine, xi, need / np.gradient(xi))
+        blur = 1.5 * len(fine) / len(nodes)
+        density = ndimage.gaussian_filter1d(np.cbrt(density), blur, mode="wrap" if self.wraps else "nearest")
+        density = (1 - _EVEN_SHARE) * density / density.mean() + _EVEN_SHARE
+        total = np.append(0, np.cumsum(density[1:] + density[:-1]))
+        inner = np.interp(np.linspace(0, total[-1], count)[1:-1], total, fine)
+        return np.unique(np.concatenate([nodes[:1], self.place(inner), nodes[-1:]]))
+
+    def axis(self, nodes: Array) -> Axis:
+        """An end has its face if it is on its bound, or all but on it; any other is open."""
+        if self.wraps:
+            return Axis(nodes[:-1], self.kind, period=self.bounds[1] - self.bounds[0])
+        faces, gaps = list(self.faces), [0.0, 0.0]
+        for side, bound in enumerate(self.bounds):
+            gap = abs(nodes[-side] - bound)
+            logarithmic = self.limits[side] != bound and gap < 0.1 * abs(self.centre - bound) < np.inf
+            if logarithmic and self.holds[side]:
+                nodes = np.insert(nodes, side * len(nodes), bound)
+            elif logarithmic:
+                gaps[side] = gap
+            elif gap > 0:
+                faces[side] = "open"
+        return Axis(nodes, self.kind, (faces[0], faces[1]), gaps=(gaps[0], gaps[1]))
+
+
+def stretches_for(equation: Equation) -> list[Stretch]:
+    """One for each axis."""
+    states = [_state_stretch(equation, i) for i in range(len(equation.low))]
+    return [_time_stretch(equation), *states] if equation.timed else states
+
+
+def _time_stretch(equation: Equation) -> Stretch:
+    horizon, period = equation.criterion.horizon, equation.criterion.period
+    if horizon is not None:
+        return Stretch(
+            "time", 0.0, horizon, (0.0, horizon), [0.0, horizon], ("natural", "exit"), poles=[(1 + _LAYER) * horizon]
+        )
+    if period is not None:
+        return Stretch("time", 0.0, period / 3, (0.0, period), [0.0, period], ("natural", "natural"), wraps=True)
+    span = equation.region.time_span
+    end = span + _AFTERMATH * equation.region.duration
+    return Stretch("time", 0.0, span / 4, (0.0, end), [0.0, end], ("natural", "natural"))
+
+
+def _state_stretch(equation: Equation, i: int) -> Stretch:
+    centre, bounds = float(equation.region.centre[i]), (float(equation.low[i]), float(equation.high[i]))
+    width = min(float(equation.region.spread[i]), bounds[1] - bounds[0])
+    limits = [max(bounds[0], centre - _FARTHEST * max(width, 1)), min(bounds[1], centre + _FARTHEST * max(width, 1))]
+    if equation.integer[i]:
+        return Stretch("integer", centre, max(width, 2.0), bounds, limits, equation.faces[i])
+    if equation.wrapped[i]:
+        return Stretch("continuous", centre, (bounds[1] - bounds[0]) / 6, bounds, limits, equation.faces[i], wraps=True)
+    stretch = Stretch("continuous", centre, width, bounds, limits, equation.faces[i])
+    for side, bound in enumerate(bounds):
+        if not np.isfinite(bound):
+            continue
+        inward, room = 1 - 2 * side, abs(centre - bound)
+        defined, moves = _at_bound(equation, i, side)
+        if room == 0 or (defined and moves):
+            stretch.poles.append(bound - inward * _LAYER * width)
+        else:
+            stretch.poles.append(bound)
+            stretch.limits[side] = bound + inward * max(_CLOSEST * room, 1e-10 * abs(bound))
+            stretch.holds[side] = defined
+    return stretch
+
+
+def _at_bound(equation: Equation, i: int, side: int) -> tuple[bool, bool]:
+    """Whether the problem is defined on a bound, and whether the state passes it or leaves it in a finite time."""
+    system, (t, x) = equation.system, equation.split(equation.starts[:16].copy())
+    x[:, i], u = (equation.low, equation.high)[side][i], equation.resting(len(x))
+    drift, variance = equation.call(system.drift, t, x, u), equation.covariance(t, x, u)[i, i]
+    values = [drift, variance, equation.scalar(system.reward, t, x, u)]
+    if equation.criterion.horizon is not None:
+        values.append(equation.scalar(system.terminal_reward, x))
+    moves = (1 - 2 * side) * drift[:, i] > 0
+    if equation.faces[i][side] != "natural":
+        moves = (drift[:, i] != 0) | (variance > 0) | (system.jumps is not None and equation.faces[i][side] != "exit")
+    return all(np.isfinite(value).all() for value in values), bool(moves.any())
