@@ -2,7 +2,8 @@ import pytest
 import torch
 
 from jumpcontrol import Game, PoissonJumps, Problem
-from jumpcontrol.model.system import System, overrides, shock
+from jumpcontrol.model.problem import overrides
+from jumpcontrol.model.system import System, shock
 
 GLOBAL = torch.tensor([[1.0, 2.0], [3.0, 4.0]])
 

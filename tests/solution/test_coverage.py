@@ -7,7 +7,7 @@ import torch
 from jumpcontrol import Problem
 from jumpcontrol.numerics.region import Region
 from jumpcontrol.solution.coverage import Coverage
-from jumpcontrol.solution.outline import Outline
+from jumpcontrol.solution.declaration import Declaration
 
 FREE, POSITIVE = (-math.inf, math.inf), (0.0, math.inf)
 # The law of the visited states as a map of normal noise, the bounds, the start, and states that are far off.
@@ -28,13 +28,13 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_fresh_draws_are_covered_and_far_states_are_not(name):
     law, bounds, start, far = CASES[name]
-    outline = Outline.of(Problem(initial_state=start, action_dim=1, discount=1, state_bounds=bounds))
+    declared = Declaration.of(Problem(initial_state=start, action_dim=1, discount=1, state_bounds=bounds))
     generator = torch.Generator().manual_seed(0)
     visited, fresh = (law(torch.randn(n, 1, generator=generator, dtype=torch.float64)) for n in (2000, 50_000))
     unused = {field.name: 0.0 for field in dataclasses.fields(Region)}
-    place = {"centre": outline.initial_state, "low": outline.state_low, "high": outline.state_high}
-    region = Region(**unused | place | {"spread": visited.std(0) / 4})
-    coverage, now = Coverage.around(outline, region, torch.ones(1, 1), visited, False), torch.zeros(1, 1)
+    place = {"centre": declared.initial_state, "low": declared.state_low, "high": declared.state_high}
+    region = Region(**unused | place | {"spread": visited.std(0) / 4, "states": None})
+    coverage, now = Coverage.around(region, torch.ones(1, 1), visited, False), torch.zeros(1, 1)
     assert coverage.complaint(now, fresh) is None
     assert coverage.complaint(now, region.sample(10_000, generator)) is None
     for x in far:

@@ -7,7 +7,7 @@ from torch.nn import functional
 from jumpcontrol.storage.files import read_file, write_file
 from jumpcontrol.storage.operations import ALLOWED, operation
 from jumpcontrol.storage.recording import record
-from jumpcontrol.storage.replay import RecordingError, check_operations, replay
+from jumpcontrol.storage.replay import RecordingError, check_recording, replay
 
 MATRIX = torch.tensor([[2.0, 0.5, 0.0], [0.5, 1.0, 0.1], [0.0, 0.1, 3.0]], dtype=torch.float64)
 MODES = MixtureSameFamily(Categorical(torch.ones(2)), Normal(torch.tensor([-1.0, 1.0]), 0.35))
@@ -94,7 +94,7 @@ def test_a_branch_that_was_not_recorded_is_refused():
 def test_a_recording_may_name_only_pure_operations(name):
     recording = {"constants": [], "steps": [{"op": name, "args": [], "kwargs": {}}], "result": {"value": 0}}
     with pytest.raises(RecordingError, match="may not name"):
-        check_operations(recording)
+        check_recording(recording)
     with pytest.raises(RecordingError, match="may not name"):
         replay(recording, states(1))
 

@@ -14,7 +14,6 @@ _WATCHED_CALLS = 8
 # These take a second tensor only as a pattern, or convert by themselves.
 _MEANT_TO_MIX = frozenset(["to", "type_as", "copy_", "expand_as", "view_as", "reshape_as"])
 _IN_PLACE = frozenset(["__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__ipow__"])
-_PRODUCTS = frozenset(["matmul", "__matmul__", "__rmatmul__"])
 
 
 class Method:
@@ -27,12 +26,16 @@ class Method:
     def __init__(self, function: Callable[..., Any], like: Tensor, *shapes: tuple[int | None, ...]) -> None:
         self.function, self.dtype, self.device, self.shapes = function, like.dtype, like.device, shapes
         self._watch, self._constant = _WATCHED_CALLS, dict[tuple[int, ...], bool]()
+        # Shapes of a row that need no change, and the batch sizes at which a constant could be taken for a batch.
+        self._plain, self._sizes = set[tuple[int, ...]](), {shape[0] for shape in shapes if shape}
 
     def __call__(self, *arguments: Tensor) -> Tensor:
         result, batch = self.run(*arguments), arguments[0].shape[0]
         if not isinstance(result, Tensor):
             return result
         shape = tuple(result.shape)
+        if shape[1:] in self._plain and shape[:1] == (batch,) and batch not in self._sizes:
+            return result
         has_rows = bool(shape) and shape[0] == batch
         could_be_constant = not shape or any(_fits(shape, wanted) for wanted in self.shapes)
         if has_rows and could_be_constant:
@@ -46,6 +49,7 @@ class Method:
                 return result
             result = result.expand(batch, *shape[1:])
         if any(_fits(result.shape[1:], wanted) for wanted in self.shapes):
+            self._plain.add(tuple(result.shape[1:]))
             return result
         if self.shapes[0] in ((), (1,)) and result.shape[1:] in ((), (1,)):
             return result.reshape(batch, *self.shapes[0])
@@ -114,8 +118,6 @@ class _Conversion(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, getattr(func, "__name__", "")
-        if name in _PRODUCTS and any(isinstance(a, np.ndarray) for a in args):
-            self.needed, args = True, [torch.tensor(a) if isinstance(a, np.ndarray) else a for a in args]
         operands = [a for item in (*args, *kwargs.values()) for a in _items(item) if isinstance(a, Tensor)]
         dtypes, devices = {a.dtype for a in operands if a.is_floating_point()}, {a.device for a in operands}
         if name in _MEANT_TO_MIX or (len(dtypes) < 2 and len(devices) < 2):

@@ -1,5 +1,6 @@
 """The classes that users derive from to state a control problem or a game."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from types import EllipsisType
 from typing import Any
@@ -8,11 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from jumpcontrol.errors import InputError
-from jumpcontrol.model.actions import read_choices
+from jumpcontrol.model.actions import ActionSpace, read_choices
 from jumpcontrol.model.arguments import bounds, broadcast, count, flag, labels, positive, shown, vector
-from jumpcontrol.model.criterion import read_discount, read_horizon
+from jumpcontrol.model.criterion import Criterion, read_discount, read_horizon
 from jumpcontrol.model.jumps import Jumps
-from jumpcontrol.model.states import Faces, read_boundary, read_integer_states
+from jumpcontrol.model.states import Faces, StateSpace, read_boundary, read_integer_states
 
 MOST_STATES = 2000
 MOST_ACTIONS = 2000  # of all agents together
@@ -37,6 +38,18 @@ class Options:
         """The keywords in use that change the mathematics, as names do not."""
         names = ("boundary", "integer_states", "stopping", "action_choices", "average_reward")
         return tuple(name for name in names if getattr(self, name))
+
+    def has_face(self, kind: str) -> bool:
+        return any(kind in side for side in self.boundary or ())
+
+    def state_space(self, low: Tensor, high: Tensor, inside: Callable[[Tensor], Tensor] | None) -> StateSpace:
+        return StateSpace(low, high, self.boundary, self.integer_states, self.state_names, inside)
+
+    def action_space(self, low: Tensor, high: Tensor, agents: int) -> ActionSpace:
+        return ActionSpace.of(low, high, agents, self.action_choices, self.action_names)
+
+    def criterion(self, discount: float, horizon: float | None, period: float | None, stationary: bool) -> Criterion:
+        return Criterion(discount, horizon, period, stationary, self.average_reward, self.stopping)
 
 
 class Problem(nn.Module):
@@ -189,7 +202,7 @@ class Game(Problem):
         # Both would need a rule for who acts, which is part of the game and cannot be guessed.
         if options.stopping:
             raise InputError("a Game cannot have stopping=True: state it as a Problem, or end it by boundary='exit'")
-        if any("constrain" in side for side in options.boundary or ()):
+        if options.has_face("constrain"):
             raise InputError("a Game cannot have boundary='constrain': use 'reflect' or 'exit', or bound the actions")
 
     def observe(self, x: Tensor) -> Tensor:
@@ -209,7 +222,7 @@ def uses(problem: Problem, method: str) -> bool:
         "inside": options.exits,
         "exit_reward": options.exits,
         "stopping_reward": options.stopping,
-        "reflection_reward": any("reflect" in side for side in options.boundary or ()),
+        "reflection_reward": options.has_face("reflect"),
     }
     return wanted[method] and overrides(problem, method)
 

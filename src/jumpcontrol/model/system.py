@@ -18,6 +18,13 @@ from jumpcontrol.model.states import StateSpace
 # Nodes for the jumps' mean: every fixed mark up to the first number, or else samples of scalar or of vector marks.
 _COMPENSATOR_NODES = (128, 16, 16)
 _QUADRATURE_NODES = 32
+# The letters of each method's arguments.
+ARGUMENTS = {
+    **dict.fromkeys(("drift", "net_drift", "diffusion", "reward", "jump_intensity", "compensator"), "txu"),
+    **dict.fromkeys(("exit_reward", "stopping_reward", "reflection_reward"), "tx"),
+    **dict.fromkeys(("terminal_reward", "inside", "observe"), "x"),
+    "jump": "txuz",
+}
 
 
 class View(Protocol):
@@ -57,20 +64,10 @@ class System:
         self.has_observation = isinstance(problem, Game) and overrides(problem, "observe")
         self.has_state_bounds = bool(problem.state_low.isfinite().any() | problem.state_high.isfinite().any())
         self.methods = _methods(problem)
-        self.states = StateSpace(
-            problem.state_low,
-            problem.state_high,
-            options.boundary,
-            options.integer_states,
-            options.state_names,
-            self.inside if "inside" in self.methods else None,
-        )
-        self.actions = ActionSpace.of(
-            problem.action_low, problem.action_high, self.agents, options.action_choices, options.action_names
-        )
-        self.criterion = Criterion(
-            self.discount, self.horizon, problem.period, problem.stationary, options.average_reward, options.stopping
-        )
+        inside = self.inside if "inside" in self.methods else None
+        self.states = options.state_space(problem.state_low, problem.state_high, inside)
+        self.actions = options.action_space(problem.action_low, problem.action_high, self.agents)
+        self.criterion = options.criterion(self.discount, self.horizon, problem.period, problem.stationary)
 
     @property
     def duration(self) -> float:

@@ -40,7 +40,7 @@ class Paths:
 
 
 @torch.no_grad()
-def follow(
+def sample_paths(
     system: System,
     behaviour: Behaviour,
     start: Tensor,
@@ -87,4 +87,7 @@ def behaviour_of(actor: Any, system: System) -> Any:
 
 def simulate_paths(system: System, actor: Any, start: Tensor, t0: float, duration: float, steps: int, seed: int) -> Any:
     """Replaced by `follow`."""
-    return follow(system, behaviour_of(actor, system), start, t0, duration, steps, seed, range(steps + 1))
+    return sample_paths(system, behaviour_of(actor, system), start, t0, duration, steps, seed, range(steps + 1))
+
+
+follow = sample_paths

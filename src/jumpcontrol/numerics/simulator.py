@@ -94,7 +94,7 @@ def _meet_boundaries(
     """Correct the continuous part of the step."""
     states, end = system.states, step.state
     if states.integers:
-        end = torch.where(states.integer, x, end)
+        end = torch.where(states.integer, x.detach(), end)
     if None in states.kinds:
         end, step.escaped = hold_back(x, end, *states.limits(None))
     if "constrain" in states.kinds:

@@ -1,5 +1,6 @@
 """Gathering what a finished training run leaves into a solution's contents."""
 
+from dataclasses import replace
 from typing import Any, cast
 
 import torch
@@ -15,8 +16,8 @@ from jumpcontrol.numerics.region import Region
 from jumpcontrol.problems.catalog import describe
 from jumpcontrol.solution.contents import Contents
 from jumpcontrol.solution.coverage import Coverage
+from jumpcontrol.solution.declaration import Declaration
 from jumpcontrol.solution.fingerprint import take_fingerprint
-from jumpcontrol.solution.outline import Outline
 
 _PROBES = 32
 
@@ -31,21 +32,21 @@ def assemble(
     **record: Any,
 ) -> tuple[Contents, System]:
     """Copies of everything, on the CPU in double precision. `record` holds the plain fields of `Contents`."""
-    system, outline = System(problem, torch.float64), Outline.of(problem)
+    system, declared = System(problem, torch.float64), Declaration.of(problem)
     # Rebuilt as `load` would, so that a solution answers the same before and after saving.
     actor = cast(Actor, build_network(describe_network(actor)))
     critic = cast(Critic, build_network(describe_network(critic)))
-    region = region.to("cpu", torch.float64)
+    region = replace(region.to("cpu", torch.float64), states=system.states)
     probes = _probes(system, actor, region)
     timeless = _is_timeless(system, actor, critic, region, probes["t"], probes["x"])
     built_in = describe(problem)
     contents = Contents(
-        outline=outline,
+        declaration=declared,
         built_in=None if built_in is None else {"name": built_in[0], "arguments": built_in[1]},
         fingerprint=take_fingerprint(system, **probes),
         probes=probes,
         region=region,
-        coverage=Coverage.around(outline, region, _own(visited[0]), _own(visited[1]), timeless),
+        coverage=Coverage.around(region, _own(visited[0]), _own(visited[1]), timeless),
         actor=actor,
         critic=critic,
         view=None,
@@ -58,22 +59,22 @@ def _probes(system: System, actor: Actor, region: Region) -> dict[str, Tensor]:
     """Start states, and actions scattered around the policy's, which may all be 0."""
     generator = torch.Generator().manual_seed(0)
     x = region.sample(_PROBES, generator)
-    span = system.horizon or max(region.time_span, system.duration)
+    span = system.horizon or max(region.time_span, region.duration)
     t = span * torch.rand(_PROBES, 1, generator=generator, dtype=torch.float64)
-    low, high = system.problem.action_low, system.problem.action_high
-    centre = actor(t, x, system).centre().nan_to_num(0).clamp(low, high)
-    scattered = (centre + region.action_scale * normal(centre.shape, generator, x)).clamp(low, high)
-    return {"t": t, "x": x, "u": (centre + scattered) / 2}
+    nearest = system.actions.nearest
+    centre = nearest(actor(t, x, system).centre().nan_to_num(0))
+    scattered = nearest(centre + region.action_scale * normal(centre.shape, generator, x))
+    return {"t": t, "x": x, "u": scattered if system.actions.choices is not None else (centre + scattered) / 2}
 
 
 def _is_timeless(system: System, actor: Actor, critic: Critic, region: Region, t: Tensor, x: Tensor) -> bool:
     """Whether the problem repeats for ever and the networks do too. The paper's see time as it is."""
-    period = system.problem.period
+    period = system.criterion.period
     if system.horizon is not None or (period is None and region.time_span > 0):
         return False
     now, later = (
         torch.cat([actor(time, x, system).centre(), critic(time, x, system)], 1)
-        for time in (t, t + 10 * (period or system.duration))
+        for time in (t, t + 10 * (period or region.duration))
     )
     return difference(later, now, 1e-4) is None
 

@@ -9,13 +9,19 @@ import numpy as np
 from torch import Tensor
 
 from jumpcontrol.model.criterion import Criterion
+from jumpcontrol.model.problem import MOST_AGENTS, Options
 from jumpcontrol.networks.base import Actor, Critic
 from jumpcontrol.networks.catalog import build_network, describe_network
 from jumpcontrol.numerics.region import Region
 from jumpcontrol.solution.coverage import Coverage
-from jumpcontrol.solution.outline import Outline
+from jumpcontrol.solution.declaration import Declaration
 from jumpcontrol.solution.recorded_view import RecordedView
-from jumpcontrol.storage.files import damaged, read_file, write_file
+from jumpcontrol.storage.files import MIGRATIONS, damaged, read_file, write_file
+from jumpcontrol.storage.sizes import Allowance, stored_numbers
+
+# Building a network may make this many numbers, and this many for each that the file holds of it.
+_SPARE_NUMBERS = 2**22
+_COPIES = 8
 
 
 @dataclass
@@ -34,7 +40,7 @@ class Contents:
     status: str
     verification: dict[str, Any]
     metrics: dict[str, Any]
-    outline: Outline
+    declaration: Declaration
     built_in: dict[str, Any] | None
     fingerprint: dict[str, Any]
     probes: dict[str, Tensor]
@@ -48,34 +54,58 @@ class Contents:
 def write_contents(path: str | os.PathLike[str], contents: Contents) -> None:
     assert contents.view is not None
     payload = _fields(contents) | {
-        "outline": _fields(contents.outline),
+        "outline": _fields(contents.declaration),
         "region": contents.region.to_dict(),
         "coverage": _fields(contents.coverage),
         "actor": describe_network(contents.actor),
         "critic": describe_network(contents.critic),
         "view": contents.view.methods,
     }
+    del payload["declaration"]
     write_file(path, "solution", _plain(payload))
 
 
 def read_contents(path: str | os.PathLike[str]) -> Contents:
     payload = read_file(path, "solution")
     try:
+        stored_numbers(payload)
+        declared = _declaration(payload.pop("outline"))
+        view = RecordedView(declared, payload["view"])
+        view.check(payload["probes"])
         built: dict[str, Any] = {
-            "outline": Outline(**payload["outline"]),
-            "region": Region(**{"duration": _duration(payload["outline"])} | payload["region"]),
+            "declaration": declared,
+            "region": Region(**payload["region"], states=view.states),
             "coverage": Coverage(**payload["coverage"]),
-            "actor": build_network(payload["actor"]),
-            "critic": build_network(payload["critic"]),
-            "view": RecordedView.from_file(payload["view"]),
+            "actor": _network(payload["actor"]),
+            "critic": _network(payload["critic"]),
+            "view": view,
         }
         return Contents(**payload | built)
     except Exception as error:
         raise damaged(path, f"{type(error).__name__}: {error}") from error
 
 
-def _duration(outline: dict[str, Any]) -> float:
-    return Criterion(outline["discount"], outline["horizon"]).duration
+def _declaration(fields: dict[str, Any]) -> Declaration:
+    declared = Declaration(**fields)
+    if declared.agents > MOST_AGENTS or len(declared.action_low) != declared.agents * declared.action_dim:
+        raise ValueError("its sizes do not match its bounds")
+    return declared
+
+
+def _network(description: dict[str, Any]) -> Any:
+    """Its `spec` may not ask for much more memory than its weights take."""
+    with Allowance(_SPARE_NUMBERS + _COPIES * stored_numbers(description["weights"])):
+        return build_network(description)
+
+
+def _from_format_1(payload: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 knew none of the keywords in `Options`, so that a problem's duration followed from its criterion."""
+    declared = payload["outline"] | {"options": dataclasses.asdict(Options())}
+    duration = Criterion(declared["discount"], declared["horizon"]).duration
+    return payload | {"outline": declared, "region": payload["region"] | {"duration": duration}}
+
+
+MIGRATIONS["solution", 1] = _from_format_1
 
 
 def _fields(record: Any) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """The states and times for which training gives grounds to trust the networks."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -8,7 +9,6 @@ import torch
 from torch import Tensor
 
 from jumpcontrol.numerics.region import Region
-from jumpcontrol.solution.outline import Outline
 
 _TAIL = 1e-3
 _START_STATES = 2000
@@ -30,28 +30,33 @@ class Coverage:
     last_time: float
 
     @classmethod
-    def around(cls, outline: Outline, region: Region, t: Tensor, x: Tensor, timeless: bool) -> Self:
+    def around(cls, region: Region, t: Tensor, x: Tensor, timeless: bool) -> Self:
         """Cover the visited sample `t [N,1]`, `x [N,d]` and the start region, with a margin.
 
         All times are covered if the solution is `timeless`.
         """
         starts = region.sample(_START_STATES, torch.Generator().manual_seed(0))
-        low = high = outline.initial_state
+        space, low, high = region.space, region.centre, region.centre
+        # Only a bound that the dynamics respect is approached on a log scale. Paths reach the others.
+        floor, ceiling = space.limits(None)
         for sample in (x[x.isfinite().all(1)], starts):
             if len(sample) > 0:
-                high = high.maximum(_upper_limit(sample, outline.state_low, outline.state_high))
-                low = low.minimum(-_upper_limit(-sample, -outline.state_high, -outline.state_low))
+                high = high.maximum(_upper_limit(sample, space.low, ceiling))
+                low = low.minimum(-_upper_limit(-sample, -space.high, -floor))
+        low = torch.where(space.wrapped, space.low, (low - space.integer.to(low)).clamp_min(space.low))
+        high = torch.where(space.wrapped, space.high, (high + space.integer.to(high)).clamp_max(space.high))
         last = _TIME_MARGIN * max([region.time_span, *t.flatten().tolist()])
         # The slack is for a coordinate that never moves, asked about in another precision.
         return cls(low - 1e-6 * low.abs(), high + 1e-6 * high.abs(), math.inf if timeless else last)
 
-    def complaint(self, t: Tensor, x: Tensor) -> str | None:
+    def complaint(self, t: Tensor, x: Tensor, names: Sequence[str] | None = None) -> str | None:
         """What to warn of, if anything."""
         outside = (x < self.low) | (x > self.high)
         if bool(outside.any()):
             row, i = outside.nonzero()[0].tolist()
+            name = names[i] if names else f"state coordinate {i}"
             return (
-                f"state coordinate {i} is {float(x[row, i]):.4g}, far from where training took place "
+                f"{name} is {float(x[row, i]):.4g}, far from where training took place "
                 f"(at most {float(self.low[i]):.4g} to {float(self.high[i]):.4g}), so the answer is an "
                 "extrapolation: solve again with a nearer initial_state or a wider initial_spread"
             )

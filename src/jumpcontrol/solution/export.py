@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
@@ -9,30 +10,30 @@ from torch.export import Dim, ExportedProgram
 
 from jumpcontrol.errors import InputError
 from jumpcontrol.model.checks.methods import one_line
-from jumpcontrol.model.system import View
-from jumpcontrol.networks.base import Actor
-from jumpcontrol.solution.outline import Outline
+from jumpcontrol.networks.answer import Answer
+from jumpcontrol.solution.declaration import Declaration
 
 
-class Control(nn.Module):
+class ControlModule(nn.Module):
     """`t [B,1]`, `x [B,d]` to the action `[B,n·m]`. It computes in double precision, as `Solution` does."""
 
     low: Tensor
     high: Tensor
 
-    def __init__(self, actor: Actor, view: View, outline: Outline, dtype: torch.dtype) -> None:
+    def __init__(self, answer: Answer, declared: Declaration, dtype: torch.dtype) -> None:
         super().__init__()
-        self.actor, self.view = copy.deepcopy(actor), view
-        low, high = outline.inner_action_bounds(dtype)
+        self.actor = copy.deepcopy(answer.actor)
+        self.answer = replace(answer, actor=self.actor)
+        low, high = declared.inner_action_bounds(dtype)
         self.register_buffer("low", low)
         self.register_buffer("high", high)
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
-        action = self.actor(t.double(), x.double(), self.view).mean()
+        action = self.answer.action(t.double(), x.double())
         return action.to(self.low.dtype).clamp(self.low, self.high)
 
 
-def export_control(control: Control, t: Tensor, x: Tensor) -> ExportedProgram:
+def export_control(control: ControlModule, t: Tensor, x: Tensor) -> ExportedProgram:
     """Trace at the first rows of `t [N,1]`, `x [N,d]`, with a batch dimension of any size."""
     example = t[:7].to(control.low.dtype, copy=True), x[:7].to(control.low.dtype, copy=True)
     # Fills the caches of constants, which tracing would fill with fake tensors.
@@ -44,5 +45,5 @@ def export_control(control: Control, t: Tensor, x: Tensor) -> ExportedProgram:
     except Exception as error:
         raise InputError(
             f"torch.export cannot trace this control ({one_line(error)}): "
-            "write observe with torch operations that do not branch on values"
+            "write the problem's methods with torch operations that do not branch on values"
         ) from error

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from jumpcontrol.errors import InputError
 from jumpcontrol.model.arguments import shown
-from jumpcontrol.solution.outline import Outline
+from jumpcontrol.solution.declaration import Declaration
 
 # A number this close to a bound, relatively, may be the bound in single precision.
 _ROUNDING = 2e-7
@@ -25,10 +25,10 @@ class Query:
     device: torch.device
 
 
-def read_query(outline: Outline, t: Any, x: Any, **actions: Any) -> Query:
+def read_query(declared: Declaration, t: Any, x: Any, **actions: Any) -> Query:
     """Arguments with one row are repeated to match those with many."""
-    batches = {"t": read_times(outline, "t", t), "x": read_states(outline, "x", x)}
-    batches |= {name: _rows(name, u, outline.agents * outline.action_dim) for name, u in actions.items()}
+    batches = {"t": read_times(declared, "t", t), "x": read_states(declared, "x", x)}
+    batches |= {name: _rows(name, u, declared.agents * declared.action_dim) for name, u in actions.items()}
     size = max(len(batch) for batch in batches.values())
     if any(len(batch) not in (1, size) for batch in batches.values()):
         sizes = ", ".join(f"{name} has {len(batch)}" for name, batch in batches.items())
@@ -41,33 +41,36 @@ def read_query(outline: Outline, t: Any, x: Any, **actions: Any) -> Query:
     )
 
 
-def read_times(outline: Outline, name: str, value: Any) -> Tensor:
+def read_times(declared: Declaration, name: str, value: Any) -> Tensor:
     t = _numbers(name, value)
     if t.shape[1:] not in ((), (1,)):
         raise InputError(f"{name} must be a number, or have shape [B] or [B, 1], got shape {list(t.shape)}")
     t = t.reshape(-1, 1)
     _require_finite(name, t)
-    if outline.horizon is None and outline.repeats:
+    if declared.horizon is None and declared.repeats:
         return t
-    last = outline.horizon or torch.inf
+    last = declared.horizon or torch.inf
     outside = (t < 0) | (t > last * (1 + _ROUNDING))
     if bool(outside.any()):
         raise InputError(f"{name} must lie between 0 and the horizon, {last:g}, got {float(t[outside][0]):.9g}")
     return t.clamp_max(last)
 
 
-def read_states(outline: Outline, name: str, value: Any) -> Tensor:
-    x = _rows(name, value, outline.state_dim)
+def read_states(declared: Declaration, name: str, value: Any) -> Tensor:
+    x = _rows(name, value, declared.state_dim)
     _require_finite(name, x)
-    inside = x.clamp(outline.state_low, outline.state_high)
-    outside = (x - inside).abs() > _ROUNDING * inside.abs()
-    if bool(outside.any()):
-        row, i = outside.nonzero()[0].tolist()
-        raise InputError(
-            f"{name} must lie within state_bounds, ({float(outline.state_low[i]):g}, "
-            f"{float(outline.state_high[i]):g}) in coordinate {i}, got {float(x[row, i]):.9g}"
-        )
-    return inside
+    space = declared.states
+    within = space.fold(x)
+    # Angles may be given in any turn, and a state past an exit has a value too.
+    wrong = ((x - within).abs() > _ROUNDING * within.abs()) & ~space.wrapped
+    if bool(wrong.any()):
+        row, i = wrong.nonzero()[0].tolist()
+        low, high, got = float(space.low[i]), float(space.high[i]), float(x[row, i])
+        if low <= got <= high:
+            raise InputError(f"{name} must be a whole number in coordinate {i}, one of integer_states, got {got:.9g}")
+        raise InputError(f"{name} must lie within state_bounds, ({low:g}, {high:g}) in coordinate {i}, got {got:.9g}")
+    on_face = within.clamp(space.low, space.high)
+    return torch.where((within - on_face).abs() > _ROUNDING * on_face.abs(), within, on_face)
 
 
 def read_number(name: str, value: Any) -> float:

@@ -15,12 +15,13 @@ from torch import serialization
 from jumpcontrol.errors import InputError
 from jumpcontrol.storage.atomic import write_atomically
 
-FORMAT = 1
+FORMAT = 2
 # (kind, v) turns a payload of format v into one of format v + 1. Every format stays readable.
 MIGRATIONS: dict[tuple[str, int], Callable[[dict[str, Any]], dict[str, Any]]] = {}
 
 _ZIP_SIGNATURE = b"PK\x03\x04"
 _DOS_DIRECTORY = 0x10
+_LARGEST_RATIO = 20
 
 
 def write_file(path: str | os.PathLike[str], kind: str, payload: dict[str, Any]) -> None:
@@ -56,7 +57,10 @@ def read_file(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
         )
     for older in range(version, FORMAT):
         if (kind, older) in MIGRATIONS:
-            payload = MIGRATIONS[kind, older](payload)
+            try:
+                payload = MIGRATIONS[kind, older](payload)
+            except (KeyError, TypeError, AttributeError) as error:
+                raise damaged(path, f"{type(error).__name__}: {error}") from error
     return payload
 
 
@@ -71,7 +75,9 @@ def _unpack(path: Path, kind: str) -> Any:
         # torch.load checks no checksum, and leaves a member marked as a directory uninitialised.
         with zipfile.ZipFile(content) as archive:
             marked = any(member.external_attr & _DOS_DIRECTORY for member in archive.infolist())
-            intact = archive.testzip() is None and not marked
+            # torch.save compresses nothing, so the members of a sound file are no larger than the file.
+            bloated = sum(member.file_size for member in archive.infolist()) > _LARGEST_RATIO * len(content.getbuffer())
+            intact = not marked and not bloated and archive.testzip() is None
     except Exception:
         intact = False
     if not intact:

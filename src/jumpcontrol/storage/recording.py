@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 from jumpcontrol.storage.operations import DTYPES, operation
 from jumpcontrol.storage.replay import Recording, RecordingError, replay, tensors_of
+from jumpcontrol.storage.sizes import leaves
 
 # Sizes that differ between these two batches are taken to be linear in the batch size.
 _BATCHES = (7, 11)
@@ -26,6 +26,9 @@ def record(function: Callable[..., Tensor], *probes: Tensor) -> Recording:
     try:
         with torch.inference_mode(False), torch.no_grad(), warnings.catch_warnings(action="ignore"):
             expected = function(*(probe.clone() for probe in probes))
+            for rows in (slice(small), slice(large)):
+                # Whatever the function works out on meeting a batch size must not enter a trace.
+                function(*(probe[rows].clone() for probe in probes))
             first = _trace(function, [probe[:small].clone() for probe in probes])
             second = _trace(function, [probe[small : small + large].clone() for probe in probes])
             recording = _merge(first, second)
@@ -61,7 +64,7 @@ class _Tracer(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         result = func(*args, **kwargs)
-        varies = any(isinstance(leaf, Tensor) and leaf in self.varying for leaf in tree_leaves((args, kwargs)))
+        varies = any(isinstance(leaf, Tensor) and leaf in self.varying for leaf in leaves((args, kwargs)))
         name, outputs = func.__name__, tensors_of(result)
         if func._schema.is_mutable and (varies or args[0] in self.names):
             # Operations such as one_hot change their own scratch tensors, out of functionalize's sight.

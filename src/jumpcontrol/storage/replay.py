@@ -9,27 +9,36 @@ branched on. An argument is a plain value, a list of arguments, or one of
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from jumpcontrol.storage.operations import DTYPES, operation
+from jumpcontrol.storage.sizes import Allowance, result_size, stored_numbers
 
 Recording = dict[str, Any]
+# On a few rows, all steps together may make this many numbers, and this many copies of the constants.
+_SPARE_NUMBERS = 2**24
+_COPIES = 64
 
 
 class RecordingError(Exception):
     """A function cannot be recorded, or its recording does not hold here. The message says why."""
 
 
-def check_operations(recording: Recording) -> None:
+def check_recording(recording: Recording, *inputs: Tensor) -> None:
+    """Raise if a step names an operation that is not allowed or, on these few rows, would take much memory."""
     for step in recording["steps"]:
         _allowed(step["op"])
+    allowance = Allowance(_SPARE_NUMBERS + _COPIES * stored_numbers(recording["constants"]))
+    # Any other failure costs only the queries that need this recording.
+    with suppress(RecordingError):
+        replay(recording, *inputs, allowance=allowance)
 
 
-def replay(recording: Recording, *inputs: Tensor) -> Tensor:
+def replay(recording: Recording, *inputs: Tensor, allowance: Allowance | None = None) -> Tensor:
     """The recorded function at `inputs [B,·]`, which are on the CPU in double precision."""
     values = list(inputs)
 
@@ -50,7 +59,10 @@ def replay(recording: Recording, *inputs: Tensor) -> Tensor:
     with double_precision():
         for step in recording["steps"]:
             keywords = {name: decode(argument) for name, argument in step["kwargs"].items()}
-            result = _allowed(step["op"])(*decode(step["args"]), **keywords)
+            function, arguments = _allowed(step["op"]), decode(step["args"])
+            if allowance is not None:
+                allowance.spend(result_size(function, arguments, keywords, allowance.left // 1000))
+            result = function(*arguments, **keywords)
             if "expect" not in step:
                 values.extend(tensors_of(result))
             elif result != step["expect"]:

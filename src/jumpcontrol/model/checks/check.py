@@ -7,12 +7,19 @@ import torch
 from torch import Tensor
 
 from jumpcontrol.errors import InputError
+from jumpcontrol.model.checks.crossing import check_crossing
 from jumpcontrol.model.checks.declaration import check_declaration
 from jumpcontrol.model.checks.gradients import check_gradient
+from jumpcontrol.model.checks.keywords import (
+    check_constraints,
+    check_inside,
+    check_integers,
+    check_smooth_actions,
+    check_start,
+)
 from jumpcontrol.model.checks.methods import UserMethod, check_rows, one_line, user_methods
-from jumpcontrol.model.checks.probes import Probes, batch_sizes, brief, draw_probes
+from jumpcontrol.model.checks.probes import Probes, batch_sizes, brief, draw_probes, on_boundary
 from jumpcontrol.model.checks.promises import check_compensator, check_time_promises
-from jumpcontrol.model.jumps import PoissonJumps
 from jumpcontrol.model.problem import Problem
 from jumpcontrol.model.randomness import seeded
 from jumpcontrol.model.system import System
@@ -20,32 +27,59 @@ from jumpcontrol.model.system import System
 _SHRINKAGES = (1.0, 1e-3, 1e-6, 1e-9)
 # Larger results are about to overflow, and would do so in differences and gradients.
 _HUGE = 1e100
+_ON_BOUNDARY = {"exit_reward": "exit", "reflection_reward": "reflect"}
 
 
 def check_problem(problem: Problem) -> None:
     """Raise an InputError that names the faulty method, what it returned and what was expected.
 
-    The methods are tried in double precision at a few dozen points near the initial state and strictly
-    inside the bounds, so a fault that shows only far away passes. The problem and the global random state
-    are left as they were.
+    The methods are tried in double precision at a few dozen points near the initial state, and on the bounds, so a
+    fault that shows only far away passes. What may be a mistake but need not be, such as a bound that a good policy
+    could avoid, gives a warning. The problem and the global random state are left as they were.
     """
-    check_declaration(problem)
+    notes = check_declaration(problem)
     with seeded(0), torch.inference_mode(False), torch.no_grad(), warnings.catch_warnings(action="ignore"):
         system = _copy(problem)
-        batch, fewer = batch_sizes(system)
-        methods = {method.name: method for method in user_methods(system)}
-        usable = {name: _usable_probes(method, batch) for name, method in methods.items()}
-        for name, method in methods.items():
-            probes, result = usable[name]
-            check_rows(method, probes, result, fewer)
-            check_time_promises(method, probes, result)
-            for letter in "xu" if system.action_dim and system.actions.choices is None else "x":
-                if letter in method.arguments:
-                    check_gradient(method, probes, result, letter)
-        if "jump" in methods:
-            _check_every_mark(methods["jump"], usable["jump"][0])
-        if "compensator" in methods:
-            check_compensator(methods["compensator"], methods["jump"], usable["compensator"][0])
+        probes = _check_methods(system)
+        check_inside(system, probes)
+        check_integers(system, probes)
+        check_constraints(system, probes)
+        # These try bounds and extreme actions, where a sound method need not be defined.
+        for check in (check_smooth_actions, check_crossing):
+            try:
+                notes += check(system, probes)
+            except InputError:
+                raise
+            except Exception:
+                continue
+    for note in notes:
+        warnings.warn(f"{type(problem).__name__}: {note}", stacklevel=2)
+
+
+def _check_methods(system: System) -> Probes:
+    """Returns probes at which all of them are sound."""
+    batch, fewer = batch_sizes(system)
+    methods = {method.name: method for method in user_methods(system)}
+    if "inside" in methods:
+        start = system.initial_state.repeat(batch, 1)
+        methods["inside"](Probes(start[:, :1], start, start, start, start[0], start[0]))
+        check_start(system)
+    usable = {name: _usable_probes(method, batch) for name, method in methods.items()}
+    smooth = "xu" if system.action_dim and system.actions.choices is None else "x"
+    for name, method in methods.items():
+        probes, result = usable[name]
+        check_rows(method, probes, result, fewer)
+        check_time_promises(method, probes, result)
+        for letter in smooth:
+            # A step off the boundary may leave the set where such a reward is defined.
+            if letter in method.arguments and name not in _ON_BOUNDARY:
+                check_gradient(method, probes, result, letter)
+    if "jump" in methods:
+        _check_every_mark(methods["jump"], usable["jump"][0])
+    if "compensator" in methods:
+        check_compensator(methods["compensator"], methods["jump"], usable["compensator"][0])
+    within = [probes for name, (probes, _) in usable.items() if name not in _ON_BOUNDARY]
+    return min(within, key=lambda probes: float(probes.x_width.sum() + probes.u_width.sum()))
 
 
 def _copy(problem: Problem) -> System:
@@ -68,8 +102,10 @@ def _usable_probes(method: UserMethod, batch: int) -> tuple[Probes, Tensor]:
     overflowed = False
     for shrinkage in _SHRINKAGES:
         probes = draw_probes(method.system, batch, shrinkage, shrinkage if overflowed else 1.0)
+        if method.name in _ON_BOUNDARY:
+            probes = on_boundary(method.system, probes, _ON_BOUNDARY[method.name])
         try:
-            result = method(probes)
+            probes, result = _where_it_counts(method, probes)
             overflowed |= bool((result.abs() > _HUGE).any())
             _check_values(method, probes, result)
         except InputError as fault:
@@ -78,6 +114,18 @@ def _usable_probes(method: UserMethod, batch: int) -> tuple[Probes, Tensor]:
         if float(result.abs().max()) <= _HUGE or shrinkage == _SHRINKAGES[-1]:
             return probes, result
     raise faults[0]
+
+
+def _where_it_counts(method: UserMethod, probes: Probes) -> tuple[Probes, Tensor]:
+    """The probes and its result there. A jump that cannot happen need not be defined, so its rows are replaced."""
+    result, system = method(probes), method.system
+    if method.name != "jump" or not system.has_intensity or bool(result.isfinite().all()):
+        return probes, result
+    assert system.jumps is not None
+    factors = UserMethod(system, "jump_intensity", "txu")(probes)
+    idle = factors.expand(-1, len(system.jumps.rates)).gather(1, system.jumps.examples(len(probes))[1][:, None]) == 0
+    rows = torch.where(idle[:, 0], (~idle).long().argmax(), torch.arange(len(probes)))
+    return probes.rows(rows), result[rows]
 
 
 def _check_values(method: UserMethod, probes: Probes, result: Tensor) -> None:
@@ -98,6 +146,6 @@ def _check_values(method: UserMethod, probes: Probes, result: Tensor) -> None:
 
 def _check_every_mark(jump: UserMethod, probes: Probes) -> None:
     jumps = jump.system.jumps
-    if isinstance(jumps, PoissonJumps) and len(jumps.marks) > len(probes):
-        probes = replace(probes.rows(torch.arange(len(jumps.marks)) % len(probes)), z=jumps.marks)
-        _check_values(jump, probes, jump(probes))
+    if jumps is not None and jumps.atoms is not None and jumps.atoms > len(probes):
+        probes = replace(probes.rows(torch.arange(jumps.atoms) % len(probes)), z=jumps.examples(jumps.atoms)[0])
+        _check_values(jump, *_where_it_counts(jump, probes))

@@ -1,16 +1,27 @@
 """Mistakes that show without calling any of the problem's methods."""
 
 import difflib
+import inspect
 
 from jumpcontrol.errors import InputError
-from jumpcontrol.model.problem import Game, Problem, overrides
+from jumpcontrol.model.problem import Game, Problem, options_of, overrides, uses
+
+_KEYWORD_OF = {
+    "exit_reward": "boundary='exit'",
+    "inside": "boundary='exit'",
+    "reflection_reward": "boundary='reflect'",
+    "stopping_reward": "stopping=True",
+}
 
 
-def check_declaration(problem: Problem) -> None:
+def check_declaration(problem: Problem) -> list[str]:
+    """Raise for a mistake, and return a warning for each method that may be one."""
     _check_instance(problem)
     _check_initial_state(problem)
     _check_unused_methods(problem)
     _check_spelling(problem)
+    _check_missing_methods(problem)
+    return _idle_methods(problem)
 
 
 def _check_instance(problem: object) -> None:
@@ -60,8 +71,36 @@ def _check_spelling(problem: Problem) -> None:
     optional = ["diffusion"]
     optional += ["terminal_reward"] if problem.horizon else []
     optional += ["jump_intensity"] if problem.jumps is not None else []
+    options = options_of(problem)
+    optional += ["exit_reward", "inside"] if options.exits else []
+    optional += ["stopping_reward"] if options.stopping else []
+    optional += ["reflection_reward"] if options.has_face("reflect") else []
     kind = type(problem)
     own = [name for name in set(dir(kind)) - set(dir(Game)) if callable(getattr(kind, name, None))]
     for method in optional:
         if not overrides(problem, method) and (close := difflib.get_close_matches(method, own, 1, 0.86)):
             raise InputError(f"{kind.__name__} defines {close[0]} but the solver calls {method}: rename it")
+
+
+def _check_missing_methods(problem: Problem) -> None:
+    name, options = type(problem).__name__, options_of(problem)
+    if options.stopping and not uses(problem, "stopping_reward"):
+        raise InputError(f"{name} has stopping=True, so it must define stopping_reward(t, x), even if that returns 0")
+    if options.exits and not (options.has_face("exit") or uses(problem, "inside")):
+        raise InputError(
+            f"{name} has boundary='exit', but nothing to exit by: give a continuous coordinate finite state_bounds, "
+            "or define inside(x), which is positive inside the domain"
+        )
+
+
+def _idle_methods(problem: Problem) -> list[str]:
+    """Without its keyword, such a method is the class's own affair. It is suspect only if the class never calls it."""
+    functions = [function for _, function in inspect.getmembers(type(problem), inspect.isfunction)]
+    called = {name for function in functions for name in function.__code__.co_names}
+    return [
+        f"{method} is defined but has no effect without {keyword}: pass that to super().__init__, if it is meant"
+        for method, keyword in _KEYWORD_OF.items()
+        if overrides(problem, method) and not uses(problem, method) and method not in called
+        # A word as common as "inside" may mean anything in a class that uses none of these keywords.
+        if method != "inside" or options_of(problem).extensions
+    ]

@@ -53,7 +53,7 @@ def _compare(method: UserMethod, probes: Probes, result: Tensor, letter: str, st
     if bool((truncation > 0.1 * magnitude).double().mean() > 0.5):
         return False
     # The outputs are rounded, and so is the argument.
-    noise = (rounding * weights).norm(dim=1) + (1e-15 * point / direction).abs().amax(1) * magnitude
+    noise = (rounding * weights).norm(dim=1) + (1e-15 * point / direction).nan_to_num(0, 0, 0).abs().amax(1) * magnitude
     suspect &= gap > 10 * (truncation + noise / step)
     for finer in (step * share for share in _REFINEMENTS):
         if bool(suspect.any()):
@@ -82,6 +82,8 @@ def _gradient(method: UserMethod, probes: Probes, letter: str, weights: Tensor) 
         raise InputError(
             f"{method} cuts the gradient in {letter}: differentiating it raised {one_line(error)}; {_ADVICE}"
         ) from error
+    # Nothing follows the slope in a whole number.
+    gradient = gradient.masked_fill(getattr(probes, f"{letter}_width") == 0, 0)
     broken = gradient.isnan().any(1)
     if bool(broken.any()):
         raise InputError(

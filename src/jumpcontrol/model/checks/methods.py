@@ -7,28 +7,33 @@ from torch import Tensor
 
 from jumpcontrol.errors import InputError
 from jumpcontrol.model.checks.probes import Probes, brief
-from jumpcontrol.model.problem import Game, overrides
-from jumpcontrol.model.system import System
+from jumpcontrol.model.problem import uses
+from jumpcontrol.model.system import ARGUMENTS, System
 
 
 @dataclass(frozen=True)
 class UserMethod:
-    """A method, the letters of its arguments, and the shapes that it may return after the batch axis.
-
-    A string in a shape stands for any size.
-    """
+    """A method, and the letters of its arguments."""
 
     system: System
     name: str
     arguments: str
-    shapes: tuple[tuple[int | str, ...], ...]
+
+    @property
+    def shapes(self) -> list[tuple[int | str, ...]]:
+        """What it may return after the batch axis. A string stands for any size."""
+        free = "o" if self.name == "observe" else "w"
+        return [tuple(size or free for size in shape) for shape in self.system.methods[self.name].shapes]
 
     def __str__(self) -> str:
         return f"{type(self.system.problem).__name__}.{self.name}({', '.join(self.arguments)})"
 
     def run(self, inputs: dict[str, Tensor]) -> Tensor:
         """Whatever the method returns or raises, as the solver would call it."""
-        return self._real(*(inputs[letter] for letter in self.arguments))
+        result = self.system.methods[self.name](*(inputs[letter] for letter in self.arguments))
+        if isinstance(result, Tensor) and result.is_complex():
+            raise InputError(f"{self} returned a {result.dtype} tensor, expected real numbers: take .real")
+        return result
 
     def inputs(self, probes: Probes) -> dict[str, Tensor]:
         return {letter: getattr(probes, letter).clone() for letter in self.arguments}
@@ -52,22 +57,13 @@ class UserMethod:
         self._check_shape(result, len(probes))
         return result.reshape(len(probes), -1)
 
-    def _real(self, *inputs: Tensor) -> Tensor:
-        result = self.system.methods[self.name](*inputs)
-        if isinstance(result, Tensor) and result.is_complex():
-            raise InputError(f"{self} returned a {result.dtype} tensor, expected real numbers: take .real")
-        return result
-
     def _check_shape(self, result: object, batch: int) -> None:
         expected = " or ".join(_shape(("B", *shape)) for shape in self.shapes)
         if not isinstance(result, Tensor):
             got = "None" if result is None else f"a {type(result).__name__}"
-            fix = "add the return statement" if result is None else "build it from the arguments with torch"
+            fix = "add the return statement" if result is None else "join columns with torch.stack([...], dim=-1)"
             raise InputError(f"{self} returned {got}, expected a torch.Tensor of shape {expected}: {fix}")
         if any(_fits(result.shape, (batch, *shape)) for shape in self.shapes):
-            return
-        # The solver reshapes these, so a bare squeeze() does no harm.
-        if batch == 1 and self.name in ("reward", "terminal_reward", "jump_intensity"):
             return
         sizes = " or ".join(_shape((batch, *shape)) for shape in self.shapes)
         raise InputError(
@@ -80,41 +76,27 @@ class UserMethod:
             return "a batch may have one row, so give squeeze() a dimension"
         if shape.count(batch) > 1:
             return "[B] was broadcast against [B, 1]; x[:, 0] is [B], while t and x[:, :1] are [B, 1]"
-        if not shape or shape[0] != batch:
-            return "return one row for each row of x; expand a constant, and sum over dim=-1 only"
+        if shape[0] != batch:
+            return "return one row for each row of x, or a constant that is shaped like one row"
         if self.name == "jump_intensity":
             return "return one factor, or one for each jump source"
         if self.shapes[0] == ():
             return "drop the last axis with .squeeze(-1) or .sum(-1)"
         if self.name == "observe":
             return "give each agent a vector, for instance with torch.stack([...], dim=-1)"
-        if "reward" in self.name:
+        if "reward" in self.name and self.name != "reflection_reward":
             return "return one column for each agent"
         if self.name == "diffusion" and self.system.state_dim > 1:
-            return "return one column for each state coordinate, or [B, d, 1] for one noise that they share"
+            return "return [B, d] if each coordinate has a noise of its own, or [B, d, 1] if they all share one"
+        if self.name == "diffusion":
+            return "for several noises in the one coordinate, return [B, 1, w]"
         return "return one column for each state coordinate; [:, None] turns [B] into [B, 1]"
 
 
 def user_methods(system: System) -> list[UserMethod]:
     """The methods that the solver will call."""
-    problem, d = system.problem, system.state_dim
-    per_agent = (system.agents,) if isinstance(problem, Game) else ()
-    methods = [
-        UserMethod(system, "drift", "txu", ((d,),)),
-        UserMethod(system, "diffusion", "txu", ((d,), (d, "w"))),
-        UserMethod(system, "reward", "txu", (per_agent,)),
-    ]
-    if system.horizon is not None and overrides(problem, "terminal_reward"):
-        methods.append(UserMethod(system, "terminal_reward", "x", (per_agent,)))
-    if system.jumps is not None:
-        methods.append(UserMethod(system, "jump", "txuz", ((d,),)))
-        if system.has_intensity:
-            methods.append(UserMethod(system, "jump_intensity", "txu", ((), (len(system.jumps.rates),))))
-        if system.has_compensator:
-            methods.append(UserMethod(system, "compensator", "txu", ((d,),)))
-    if system.has_observation:
-        methods.append(UserMethod(system, "observe", "x", ((system.agents, "o"),)))
-    return methods
+    unused = {"observe": not system.has_observation, "terminal_reward": not uses(system.problem, "terminal_reward")}
+    return [UserMethod(system, name, ARGUMENTS[name]) for name in system.methods if not unused.get(name)]
 
 
 def check_rows(method: UserMethod, probes: Probes, result: Tensor, fewer: int) -> None:

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from jumpcontrol.model.jumps import CompoundPoisson, PoissonJumps
-from jumpcontrol.model.marks import sample_marks
 from jumpcontrol.model.system import System
+
+_HALVINGS = 60
 
 
 @dataclass(frozen=True)
 class Probes:
-    """Arguments `[B,·]` strictly inside the bounds, with the widths `[d]`, `[n·m]` that x and u cover."""
+    """Arguments `[B,·]` inside the domain, with the widths `[d]`, `[n·m]` that x and u cover: 0 for whole numbers."""
 
     t: Tensor
     x: Tensor
@@ -65,8 +65,16 @@ def draw_probes(system: System, count: int, guess: float = 1.0, known: float = 1
     reach = torch.where(centre != 0, known * reach, (known * reach).clamp_max(guess))
     x, x_width = _inside(centre, reach, low, high, count, generator)
 
-    x = torch.where(system.states.integer, x.round(), x)
-    x_width = x_width * ~system.states.integer
+    states = system.states
+    if states.integers:
+        whole = _inside(
+            centre, torch.full_like(centre, 2.5 * known), states.low - 0.5, states.high + 0.5, count, generator
+        )[0]
+        x, x_width = torch.where(states.integer, whole.round(), x), x_width * ~states.integer
+    for _ in range(_HALVINGS if states.has_inside else 0):
+        if not bool((outside := states.outside(x)[:, None]).any()):
+            break
+        x = torch.where(outside, torch.where(states.integer, centre, (x + centre) / 2), x)
 
     low, high = problem.action_low, problem.action_high
     centre = torch.zeros_like(low).clamp(low, high)
@@ -76,12 +84,24 @@ def draw_probes(system: System, count: int, guess: float = 1.0, known: float = 1
     if system.actions.choices is not None:
         u = system.actions.choices[torch.arange(count) % len(system.actions.choices)].repeat(1, system.agents)
 
-    span = (
-        known * system.horizon
-        if system.horizon
-        else guess / (system.discount or 1.0)
-    )
+    span = known * system.horizon if system.horizon else guess / (system.discount or 1.0)
     return Probes(span * _levels(count, 1, generator), x, u, _marks(system, count), x_width, u_width)
+
+
+def on_boundary(system: System, probes: Probes, kind: str) -> Probes:
+    """The probes, moved onto the faces of this kind in turn, or else outward to where `inside` ends."""
+    states, x = system.states, probes.x.clone()
+    faces = [(i, bound) for bounds in states.limits(kind) for i, bound in enumerate(bounds) if bound.isfinite()]
+    for row in range(len(x) if faces else 0):
+        i, x[row, i] = faces[row % len(faces)]
+    if not faces:
+        move = x - system.initial_state
+        for _ in range(_HALVINGS):
+            farther = states.fold(system.initial_state + (move := 1.5 * move))
+            x = torch.where(states.outside(x)[:, None], x, farther)
+        if bool((gone := states.outside(x)).any()):
+            x = torch.where(gone[:, None], x, x[gone][:1])
+    return replace(probes, x=x if faces or bool(gone.any()) else probes.x)
 
 
 def _inside(
@@ -99,8 +119,4 @@ def _levels(count: int, columns: int, generator: torch.Generator) -> Tensor:
 
 
 def _marks(system: System, count: int) -> Tensor:
-    if isinstance(system.jumps, PoissonJumps):
-        return system.jumps.marks[torch.arange(count) % len(system.jumps.marks)]
-    if isinstance(system.jumps, CompoundPoisson):
-        return sample_marks(system.jumps.law, count, 0, system.initial_state)
-    return system.initial_state.new_zeros(count, 0)
+    return system.initial_state.new_zeros(count, 0) if system.jumps is None else system.jumps.examples(count)[0]

@@ -8,18 +8,18 @@ from torch import Tensor
 from jumpcontrol.errors import InputError
 from jumpcontrol.model.checks.methods import UserMethod, difference
 from jumpcontrol.model.checks.probes import Probes, brief
-from jumpcontrol.model.jumps import CompoundPoisson, PoissonJumps
-from jumpcontrol.model.marks import sample_marks
 
 # After this many discount times, nothing counts any more.
 _DURATIONS = 20
+# Without a discount or a horizon, this stands in for the discount time.
+_UNDISCOUNTED = 50.0
 
 
 def check_time_promises(method: UserMethod, probes: Probes, result: Tensor) -> None:
     system, problem = method.system, method.system.problem
     if "t" not in method.arguments:
         return
-    last = system.horizon or _DURATIONS * (system.duration if system.discount else 50.0)
+    last = system.horizon or _DURATIONS * (system.duration if system.discount else _UNDISCOUNTED)
     if problem.stationary:
         for t in _times(last, len(probes)):
             if found := difference(method(replace(probes, t=t)), result, 1e-6):
@@ -50,15 +50,12 @@ def check_compensator(hook: UserMethod, jump: UserMethod, probes: Probes) -> Non
     """The hook against Σ rate × mean jump: exactly for fixed marks, within sampling error otherwise."""
     system, jumps = hook.system, hook.system.jumps
     claimed, rates = hook(probes), system.rates(probes.t, probes.x, probes.u)
-    if isinstance(jumps, PoissonJumps):
-        marks = jumps.marks
-    else:
-        assert isinstance(jumps, CompoundPoisson)
-        marks = sample_marks(jumps.law, min(max(2**22 // system.state_dim**2, 256), 2**16), 1, probes.x)
+    assert jumps is not None
+    marks, _ = jumps.examples(jumps.atoms or min(max(2**22 // system.state_dim**2, 256), 2**16), 1)
     for row in range(3):
         changes = jump(replace(probes.rows(torch.full((len(marks),), row)), z=marks))
         terms = rates[row, :, None] * changes
-        if isinstance(jumps, PoissonJumps):
+        if jumps.atoms:
             mean, allowed = terms.sum(0), 1e-5 * terms.abs().sum(0) + 1e-12 * terms.abs().max()
         else:
             # The last two terms allow for heavy tails, and for marks too rare to have been drawn.
