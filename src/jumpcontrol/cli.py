@@ -1,6 +1,8 @@
 """The command line. Nothing heavy is imported until the arguments have been read."""
 
 import argparse
+import atexit
+import gc
 import signal
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -43,6 +45,10 @@ In a checkout, `python -m src.train` is the same program. docs/configuration.md 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns 0 if there is a solution, converged or not; 1 after a failure, 2 for bad input, 3 if training
     diverged, and 128 plus the number of a signal that stopped it."""
+    if arguments is None:
+        # Searching the libraries' lasting objects for garbage, on import and on exit, would take two seconds.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     try:
         with plain_warnings(), handled_by(stop_now):
             return _dispatch(_parser().parse_intermixed_args(arguments))

@@ -67,7 +67,7 @@ class RunFolder:
             lock.release()
 
     def write_config(self, config: RunConfig) -> None:
-        write_text(self.config, yaml.safe_dump(asdict(config), sort_keys=False, allow_unicode=True))
+        write_whole(self.config, yaml.safe_dump(asdict(config), sort_keys=False, allow_unicode=True))
 
     def read_config(self) -> RunConfig:
         if not self.config.is_file():
@@ -88,7 +88,7 @@ class RunFolder:
     def write_metrics(self, metrics: Mapping[str, Any]) -> None:
         # JSON has no NaN or infinity.
         plain = {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in metrics.items()}
-        write_text(self.metrics, json.dumps(plain, indent=2, ensure_ascii=False) + "\n")
+        write_whole(self.metrics, json.dumps(plain, indent=2, ensure_ascii=False) + "\n")
 
     @property
     def holds_a_run(self) -> bool:
@@ -126,9 +126,9 @@ def make_folder(path: Path) -> None:
         raise InputError(f"cannot make the output folder {path} ({error.strerror}): choose another") from None
 
 
-def write_text(path: Path, text: str) -> None:
+def write_whole(path: Path, content: str | bytes) -> None:
     def write(file: Any) -> None:
-        file.write(text.encode())
+        file.write(content.encode() if isinstance(content, str) else content)
 
     write_atomically(path, write)
 

@@ -1,11 +1,10 @@
 """One run from end to end: solve, verify, try again where that may help, save, assess, report."""
 
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import torch
 
@@ -13,7 +12,7 @@ from jumpcontrol.errors import DivergedError, InputError
 from jumpcontrol.experiment.assessment import Assessment
 from jumpcontrol.experiment.config import RunConfig
 from jumpcontrol.experiment.console import Progress
-from jumpcontrol.experiment.folder import RunFolder, failure, write_text
+from jumpcontrol.experiment.folder import RunFolder, failure, write_whole
 from jumpcontrol.experiment.methods import Attempt, Method, next_method, settings_of
 from jumpcontrol.experiment.tables import Table
 from jumpcontrol.experiment.tracking import Tracker
@@ -31,6 +30,9 @@ from jumpcontrol.solvers.solver import Context, Result, Row, Task
 from jumpcontrol.storage.files import read_file, write_file
 from jumpcontrol.verification import verify
 
+# Beside other jobs a run draws no progress bar. Alone in its process and on the machine, it may use further cores.
+Place = Literal["alone", "among others", "in a program"]
+
 _PROBES = 8
 
 
@@ -43,22 +45,23 @@ class Run:
         solution: set as soon as there is one, so that it outlives a failure to write it.
     """
 
-    def __init__(self, config: RunConfig, problem: Problem, folder: RunFolder | None) -> None:
+    def __init__(
+        self, config: RunConfig, problem: Problem, folder: RunFolder | None, place: Place = "in a program"
+    ) -> None:
         self.config = config
         self.problem = problem
         self.folder = folder
+        self.place = place
         self.progress = Progress(config.name)
         self.tracker = Tracker()
         self.attempts: list[Attempt] = []
         self.solution: Solution | None = None
         self.metrics: dict[str, Any] = {}
 
-    def execute(
-        self, before_closing: Callable[[Tracker], None] = lambda tracker: None, shares_terminal: bool = False
-    ) -> None:
+    def execute(self, before_closing: Callable[[Tracker], None] = lambda tracker: None) -> None:
         """`before_closing` may add to the run's W&B record, once its metrics.json is written."""
         config, folder = self.config, self.folder
-        progress = self.progress.shown(config.trainer.enable_progress_bar, shares_terminal)
+        progress = self.progress.shown(config.trainer.enable_progress_bar, self.place == "among others")
         with isolated(config.seed, config.trainer.threads), progress:
             if folder is None:
                 self._solve()
@@ -156,20 +159,17 @@ class Run:
         return best.result
 
     def _assess(self, assessment: Assessment) -> None:
-        folder, asked = self.folder, self.config.evaluation
-        if asked.errors:
-            self.progress("measuring errors")
-            with _optional("the errors against the reference could not be measured"):
-                self.metrics |= assessment.errors()
+        folder = self.folder
+        self.progress("measuring errors and drawing")
+        errors, figures = assessment.carry_out(bool(folder) and self.config.evaluation.figures, self.place == "alone")
+        self.metrics |= errors
         if folder and self.solution:
             self.solution.save(folder.solution)
             self._write_curves(assessment.result.history)
-            figures = []
-            if asked.figures:
-                self.progress("drawing")
-                with _optional("the figures could not be drawn"):
-                    figures = assessment.draw(folder.figures)
-            self.tracker.log_result(self.metrics, figures, folder.solution)
+            files = {folder.figures / f"{name}.png": content for name, content in figures.items()}
+            for path, content in files.items():
+                write_whole(path, content)
+            self.tracker.log_result(self.metrics, list(files), folder.solution)
 
     def _identity(self) -> dict[str, Any]:
         config = self.config
@@ -179,20 +179,9 @@ class Run:
         assert self.folder is not None
         if columns := list(dict.fromkeys(name for row in history for name in row)):
             rows = [[row.get(name) for name in columns] for row in history]
-            write_text(self.folder.curves, Table(columns, rows).csv())
+            write_whole(self.folder.curves, Table(columns, rows).csv())
         else:
             self.folder.curves.unlink(missing_ok=True)
-
-
-@contextmanager
-def _optional(loss: str) -> Iterator[None]:
-    """The solution is worth having without these. A full disk does fail the run, so that it is resumed."""
-    try:
-        yield
-    except OSError:
-        raise
-    except Exception as error:
-        warnings.warn(f"{loss}: {type(error).__name__}: {' '.join(str(error).split())}", stacklevel=1)
 
 
 def _write_fingerprint(folder: RunFolder, problem: Problem, region: Region) -> None:

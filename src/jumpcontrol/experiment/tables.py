@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from jumpcontrol.experiment.folder import write_text
+from jumpcontrol.experiment.folder import write_whole
 
 Cell = str | float | int | None
 
@@ -61,7 +61,7 @@ class Table:
     def write(self, folder: Path, name: str) -> list[Path]:
         texts = {"md": self.markdown(), "csv": self.csv(), "tex": self.latex()}
         for ending, text in texts.items():
-            write_text(folder / f"{name}.{ending}", text)
+            write_whole(folder / f"{name}.{ending}", text)
         return [folder / f"{name}.{ending}" for ending in texts]
 
     def _words(self) -> list[list[str]]:

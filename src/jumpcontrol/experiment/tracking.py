@@ -103,9 +103,9 @@ class Tracker:
             numbers = {f"result/{key}": value for key, value in metrics.items() if isinstance(value, float)}
             images = {f"figures/{path.stem}": wandb.Image(str(path)) for path in figures}
             self.run.log({STEP: metrics["iterations"], **numbers, **images})
-            self._log_files(f"solution-{self.run.id}", "solution", [solution])
             # An artifact is found by its absolute path, so `wandb sync` skips it once the folder has moved.
             self.run.save(shutil.copy(solution, self.run.dir), base_path=self.run.dir, policy="end")
+            self._log_files(f"solution-{self.run.id}", "solution", [solution])
 
     def log_summary(self, metrics: Mapping[str, Any]) -> None:
         if self.run is not None:
@@ -146,6 +146,8 @@ class Tracker:
     def _log_files(self, name: str, kind: str, paths: Sequence[Path]) -> None:
         import wandb
 
+        if not self.run.offline and self.login.fault():
+            return  # `log_artifact` would keep trying the server, and then fail
         artifact = wandb.Artifact(name, type=kind)
         for path in paths:
             artifact.add_file(str(path), skip_cache=True)

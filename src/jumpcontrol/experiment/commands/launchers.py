@@ -18,9 +18,10 @@ from jumpcontrol.errors import InputError
 from jumpcontrol.experiment.commands.single import run_job
 from jumpcontrol.experiment.commands.sweep import TRIAL, Sweep
 from jumpcontrol.experiment.console import plain_warnings, report, say
-from jumpcontrol.experiment.folder import RunFolder, failure, write_text
+from jumpcontrol.experiment.folder import RunFolder, failure, write_whole
 from jumpcontrol.experiment.overrides import HYDRA_VERSION, conf_folder, is_for_hydra, key_of, own_hydra, quoted
 from jumpcontrol.experiment.planning import plan
+from jumpcontrol.experiment.run import Place
 from jumpcontrol.experiment.tracking import Tracker
 
 
@@ -63,8 +64,8 @@ class _Job:
     def __call__(self, _: DictConfig) -> int:
         # The settings are in the folder, so a job that Slurm queues again goes on from its checkpoint.
         settings = HydraConfig.get()
-        shares_terminal = not settings.launcher._target_.endswith("BasicLauncher")
-        return run_job(RunFolder(settings.runtime.output_dir), None, self.before_closing, shares_terminal)
+        place: Place = "alone" if settings.launcher._target_.endswith("BasicLauncher") else "among others"
+        return run_job(RunFolder(settings.runtime.output_dir), None, self.before_closing, place)
 
 
 @dataclass
@@ -76,7 +77,7 @@ class _Trial:
         """The objective, or the worst value there is for a trial without one, so that the search goes on."""
         settings = HydraConfig.get()
         folder, overrides = RunFolder(settings.runtime.output_dir), list(settings.overrides.task)
-        write_text(folder.path / TRIAL, yaml.safe_dump(overrides, allow_unicode=True))
+        write_whole(folder.path / TRIAL, yaml.safe_dump(overrides, allow_unicode=True))
         try:
             if not folder.config.exists():
                 with plain_warnings():

@@ -11,10 +11,10 @@ import yaml
 
 from jumpcontrol.errors import DivergedError, InputError
 from jumpcontrol.experiment.console import FAILED, plain_warnings, report, say
-from jumpcontrol.experiment.folder import ERRORS, RunFolder, failure, new_folder, shown, write_text
+from jumpcontrol.experiment.folder import ERRORS, RunFolder, failure, new_folder, shown, write_whole
 from jumpcontrol.experiment.overrides import is_for_hydra, select
 from jumpcontrol.experiment.planning import plan, problem_of, warn_of_ignored
-from jumpcontrol.experiment.run import Run
+from jumpcontrol.experiment.run import Place, Run
 from jumpcontrol.experiment.tables import Table
 from jumpcontrol.experiment.tracking import Tracker
 from jumpcontrol.model.problem import Problem
@@ -43,15 +43,15 @@ def run_job(
     folder: RunFolder,
     problem: Problem | None = None,
     before_closing: Callable[[Tracker], None] = lambda tracker: None,
-    shares_terminal: bool = False,
+    place: Place = "alone",
 ) -> int:
     """Returns the exit code. The problem is built from the folder's config unless it is given."""
     resume = f"resume={shlex.quote(str(folder))}"
     with plain_warnings(), handled_by(stop_now):
         try:
             config = folder.read_config()
-            run = Run(config, problem or problem_of(config, folder), folder)
-            run.execute(before_closing, shares_terminal)
+            run = Run(config, problem or problem_of(config, folder), folder, place)
+            run.execute(before_closing)
         except Stopped:
             say(f"stopped: go on with {resume}")
             raise
@@ -65,7 +65,7 @@ def run_job(
         except Exception as error:
             details = folder.path / "error.txt"
             with suppress(OSError):
-                write_text(details, traceback.format_exc())
+                write_whole(details, traceback.format_exc())
             say(f"error: {type(error).__name__}: {failure(error)['error']} (traceback in {shown(details)})")
             return FAILED
         print(_summary(run), flush=True)

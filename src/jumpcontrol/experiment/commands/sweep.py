@@ -9,7 +9,7 @@ from pathlib import Path
 import yaml
 
 from jumpcontrol.errors import InputError
-from jumpcontrol.experiment.folder import ERRORS, RunFolder, shown, write_text
+from jumpcontrol.experiment.folder import ERRORS, RunFolder, shown, write_whole
 from jumpcontrol.experiment.overrides import key_of, value_of
 from jumpcontrol.experiment.tables import Cell, Table
 from jumpcontrol.experiment.tracking import Tracker
@@ -47,7 +47,7 @@ class Sweep:
 
     def write(self) -> None:
         values = {key: value for key, value in asdict(self).items() if key != "path"}
-        write_text(self.path / MANIFEST, yaml.safe_dump(values, sort_keys=False, allow_unicode=True))
+        write_whole(self.path / MANIFEST, yaml.safe_dump(values, sort_keys=False, allow_unicode=True))
 
     @property
     def folders(self) -> list[RunFolder]:
