@@ -34,7 +34,8 @@ def find_region(system: System, gamma: float) -> Region:
     if math.isfinite(system.duration):
         region = _scales(system, gamma, 1 / max(rate, 1 / system.duration), system.duration)
     else:
-        time = _crossing_time(system, rate)
+        rate = max(rate, _crossing_rate(system))
+        time = 1 / (rate or 1.0)
         for _ in range(_PASSES):
             region = _scales(system, gamma, time, _MEMORY * time)
             time = 1 / (max(rate, _steering_rate(system, region)) or 1 / time)
@@ -78,8 +79,8 @@ def _relaxation_rate(system: System) -> float:
     return float(torch.linalg.eigvals(jacobian.nan_to_num(0, 0, 0).cpu()).abs().max())
 
 
-def _crossing_time(system: System, rate: float) -> float:
-    """A first time scale without a discount: that in which the uncontrolled state covers a length that is stated."""
+def _crossing_rate(system: System) -> float:
+    """How often per unit of time the uncontrolled state covers a length that the problem states; 0 if it has none."""
     states, start = system.states, system.initial_state
     length = torch.minimum(_extent(system) / 2, torch.where(start != 0, start.abs(), math.inf))
     if (given := system.problem.initial_spread) is not None:
@@ -87,15 +88,19 @@ def _crossing_time(system: System, rate: float) -> float:
     length = torch.where(states.integer, length.nan_to_num(posinf=1).clamp_min(1), length)
     t, u = start.new_zeros(1, 1), system.actions.resting[None]
     drift, variance = (speed.nan_to_num(0, 0, 0) for speed in speeds(system, t, start[None], u, stream(0, "survey")))
-    return 1 / (max(rate, float((drift.abs() / length + variance / length**2).max())) or 1.0)
+    return float((drift.abs() / length + variance / length**2).max())
 
 
 def _steering_rate(system: System, region: Region) -> float:
-    """How often per unit of time typical actions move the state by its spread."""
+    """How often per unit of time typical actions, beside the neutral one, move the state by its spread."""
     generator = stream(0, "survey")
-    x, u = region.sample(_PROBES, generator), _typical_actions(system, region, generator)
-    drift, variance = (speed.nan_to_num(0, 0, 0) for speed in speeds(system, x.new_zeros(_PROBES, 1), x, u, generator))
-    return float(torch.maximum(drift.abs().mean(0) / region.spread, variance.mean(0) / region.spread**2).max())
+    x, typical = region.sample(_PROBES, generator), _typical_actions(system, region, generator)
+    acting, neutral = (
+        speeds(system, x.new_zeros(_PROBES, 1), x, u, stream(0, "survey"))
+        for u in (typical, region.action_centre.expand_as(typical))
+    )
+    drift, variance = ((a - b).abs().nan_to_num(0, 0, 0).mean(0) for a, b in zip(acting, neutral, strict=True))
+    return float((drift / region.spread + variance / region.spread**2).max())
 
 
 def _lifetime(system: System, region: Region) -> float:
