@@ -78,15 +78,15 @@ def test_weak_order_is_one():
     assert -np.polyfit(np.log(counts), np.log(errors), 1)[0] == pytest.approx(1, abs=0.1)
 
 
-@pytest.mark.parametrize("mean", [0.0, 1e-3, 0.7, 12.0, 79.0, 81.0, 1000.0])
+@pytest.mark.parametrize("mean", [0.0, 1e-3, 0.7, 12.0, 80.0, 700.0])
 def test_counts_are_the_poisson_quantiles(mean):
-    levels = (torch.arange(2000, dtype=torch.float64) + 0.5) / 2000
-    counts = poisson_counts(torch.full_like(levels, mean), levels).numpy()
+    levels = (np.arange(2000) + 0.5) / 2000
+    counts = poisson_counts(np.full_like(levels, mean), levels)
     np.testing.assert_array_equal(counts, stats.poisson.ppf(levels, mean))
 
 
 def test_counts_stay_bounded_on_a_path_that_has_blown_up():
-    counts = poisson_counts(torch.tensor([math.inf, math.nan, 1e30]), torch.tensor([0.5, 0.5, 0.0]))
+    counts = poisson_counts(np.array([math.inf, math.nan, 1e30]), np.array([0.5, 0.5, 0.0]))
     assert ((counts >= 0) & (counts <= 2000)).all()
 
 

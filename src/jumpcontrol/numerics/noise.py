@@ -3,24 +3,27 @@
 import itertools
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from jumpcontrol.model.randomness import next_seed, normal, uniform
 from jumpcontrol.model.system import System
 
-# Past this mean, e^(−mean) underflows in single precision, so counts cannot be summed up from zero.
-_LARGEST_SMALL_MEAN = 80.0
-# A path that expects more jumps than this in one step has blown up, and gets no more.
-_LARGEST_MEAN = 1000.0
+# A path that expects more jumps than this in one step has blown up, and gets no more. Soon after, e^(−mean) underflows.
+_LARGEST_MEAN = 700.0
 
 
 @dataclass(frozen=True)
 class Events:
-    """The jumps of one step, in the order of their paths: `path [E]`, `source [E]` and `marks [E,k]`."""
+    """The jumps of one step, in the order of their paths: `path`, `source` and `turn`, `[E]`, and `marks [E,k]`.
+
+    `turn` says how many jumps of the same path come before.
+    """
 
     path: Tensor
     source: Tensor
+    turn: Tensor
     marks: Tensor
 
 
@@ -50,7 +53,8 @@ def draw_steps(system: System, steps: int, paths: int, dt: float, generator: tor
     if system.jumps is not None and not system.has_intensity:
         every = events_of(system, system.jumps.rates * dt, whole)
         sizes = torch.bincount(every.path // paths, minlength=steps).tolist()
-        events = list(map(Events, *(part.split(sizes) for part in (every.path % paths, every.source, every.marks))))
+        parts = every.path % paths, every.source, every.turn, every.marks
+        events = list(map(Events, *(part.split(sizes) for part in parts)))
     seeds = torch.randint(2**31, (steps,), generator=generator).tolist()
     bridges = [None] * steps if whole.bridges is None else whole.bridges.split(paths)
     return list(map(Noise, whole.brownian.split(paths), whole.arrivals.split(paths), seeds, events, bridges))
@@ -59,43 +63,29 @@ def draw_steps(system: System, steps: int, paths: int, dt: float, generator: tor
 def events_of(system: System, mean: Tensor, noise: Noise) -> Events:
     """The jumps of a step in which each source expects `mean` of them, `[J]` or `[B,J]`."""
     assert system.jumps is not None
-    levels = noise.arrivals
-    path, source = (levels > torch.exp(-mean)).nonzero(as_tuple=True)
-    if not path.numel():
-        return Events(path, source, levels[:0])
-    event = torch.repeat_interleave(poisson_counts(mean.expand_as(levels)[path, source], levels[path, source]))
-    path, source = path[event], source[event]
-    if not path.numel():
-        return Events(path, source, levels[:0])
-    return Events(path, source, system.jumps.draw(source, path, turns(path), len(levels), noise.seed + 2))
+    # So few numbers take a fifth of the time in NumPy.
+    levels, means = np.broadcast_arrays(*(part.cpu().numpy().astype(np.float64) for part in (noise.arrivals, mean)))
+    with np.errstate(over="ignore"):
+        path, source = (levels > np.exp(-means)).nonzero()
+    counts = poisson_counts(means[path, source], levels[path, source])
+    path, source = path.repeat(counts), source.repeat(counts)
+    turn = np.arange(len(path)) - path.searchsorted(path)
+    events = [torch.from_numpy(part).to(mean.device) for part in (path, source, turn)]
+    if len(path) == 0:
+        return Events(*events, noise.arrivals[:0])
+    return Events(*events, system.jumps.draw(events[1], events[0], events[2], len(levels), noise.seed + 2))
 
 
-def turns(path: Tensor) -> Tensor:
-    """For each of the sorted `path [E]`, how many jumps of the same path come before it."""
-    return torch.arange(len(path), device=path.device) - torch.searchsorted(path, path)
-
-
-def poisson_counts(mean: Tensor, level: Tensor) -> Tensor:
+def poisson_counts(mean: np.ndarray, level: np.ndarray) -> np.ndarray:
     """The Poisson quantile at `level`: exact counts that move together when the mean changes."""
-    large = mean > _LARGEST_SMALL_MEAN
-    small = torch.where(large, 0, mean)
-    mass = torch.exp(-small)
-    remainder, counts = level - mass, torch.zeros_like(level)
+    mean = np.fmin(mean, _LARGEST_MEAN)
+    mass = np.exp(-mean)
+    remainder, counts = level - mass, np.zeros(len(level), np.int64)
     for count in itertools.count(1):
-        more = (remainder > 0) & ((mass > 1e-12) | (small > count))
-        if not bool(more.any()):
+        more = (remainder > 0) & ((mass > 1e-16) | (mean > count))
+        if not more.any():
             break
         counts += more
-        mass = mass * small / count
+        mass = mass * mean / count
         remainder = remainder - mass
-    if bool(large.any()):
-        counts[large] = _large_counts(mean[large].clamp_max(_LARGEST_MEAN), level[large])
-    return counts.long()
-
-
-def _large_counts(mean: Tensor, level: Tensor) -> Tensor:
-    """The Cornish–Fisher quantile, which is off by at most one, put right by the distribution function."""
-    z = torch.special.ndtri(level).clamp(-8, 8)
-    guess = (mean + mean.sqrt() * z + (z.square() - 1) / 6).round()
-    below, up_to = (torch.special.gammaincc(guess + i, mean) for i in (0, 1))
-    return guess + (up_to < level).to(guess) - (below >= level).to(guess)
+    return counts

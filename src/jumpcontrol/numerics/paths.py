@@ -10,7 +10,8 @@ from torch import Tensor
 
 from jumpcontrol.model.randomness import normal
 from jumpcontrol.model.system import System
-from jumpcontrol.numerics.simulator import confine, draw_noise, euler_step
+from jumpcontrol.numerics.noise import Noise, draw_noise
+from jumpcontrol.numerics.simulator import confine, euler_step
 
 # Maps `t [B,1]`, `x [B,d]` and standard normal noise `[B,n·m]` to actions, or to actions and a bonus `[B,n]` on the
 # running reward, such as the entropy's.
@@ -141,7 +142,7 @@ def walk(
     for _ in range(steps):
         transition, start = advance(system, behaviour, start, dt, generator, stops, midpoint)
         yield transition, start
-        if not bool(start.alive.any()):
+        if bool(start.ending.all()):
             return
 
 
@@ -153,11 +154,13 @@ def advance(
     generator: torch.Generator,
     stops: StoppingRule | None = None,
     midpoint: bool = False,
+    noise: Noise | None = None,
 ) -> tuple[Transition, Position]:
     """One step, differentiable in the actions and the states. One generator is one noise, for any behaviour.
 
     With `midpoint`, the action and the coefficients are taken half a step along the drift. That costs a second
-    evaluation, and is of second order where there is no noise.
+    evaluation, and is of second order where there is no noise. A loop of equal steps is faster if it passes
+    `noise` that `draw_steps` made in advance.
     """
     states, horizon, alive = system.states, system.horizon, position.alive
     t, ending, moving = position.t, position.ending, alive
@@ -182,7 +185,7 @@ def advance(
         when, where = t + dt / 2, confine(system, x, x + system.net_drift(t, x, u) * dt / 2)[0]
         where = torch.where(states.integer, x, where) if states.integers else where
         u, bonus = _act(system, behaviour, when, where, draw, dt, x)
-    step = euler_step(system, when, x, u, dt, draw_noise(system, len(x), generator), where)
+    step = euler_step(system, when, x, u, dt, noise or draw_noise(system, len(x), generator), where)
     reward = system.reward(when, where, u)
 
     elapsed = dt if step.share is None else dt * step.share
@@ -213,8 +216,8 @@ def advance(
         paid=paid,
         decay=(1 - lost) * end.alive[:, None],
         diffused=step.diffused,
-        jumps=zero.index_add(0, step.jumped, step.jumps) if step.jumped.numel() else zero,
-        pushes=zero if step.pushes is None else step.pushes,
+        jumps=zero.index_add(0, step.jumped, step.jumps) * moving[:, None] if step.jumped.numel() else zero,
+        pushes=zero if step.pushes is None else step.pushes * moving[:, None],
         escaped=step.escaped & moving,
         log_chance=zero[:, 0] if step.log_chance is None else step.log_chance * moving,
     )

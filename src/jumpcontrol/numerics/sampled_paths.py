@@ -1,7 +1,8 @@
 """Paths on an even grid of times, as users, figures and errors want them."""
 
+import itertools
 from collections.abc import Container
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -10,7 +11,10 @@ from torch import Tensor
 from jumpcontrol.model.problem import Game
 from jumpcontrol.model.randomness import stream
 from jumpcontrol.model.system import System
+from jumpcontrol.numerics.noise import draw_steps
 from jumpcontrol.numerics.paths import Behaviour, Ending, Position, StoppingRule, advance
+
+_NUMBERS_AT_ONCE = 2**16
 
 
 @dataclass(frozen=True)
@@ -55,13 +59,16 @@ def sample_paths(
     generator = stream(seed, "evaluation")
     position = Position.at(t0, start.to(system.initial_state))
     times = torch.linspace(t0, t0 + duration, steps + 1, dtype=torch.float64).to(position.x)
-    zero = torch.zeros_like(position.x)
+    zero, clock = torch.zeros_like(position.x), times[:, None, None].expand(-1, len(start), 1)
     jumps, pushes, returns, discounting, records = zero, zero, torch.zeros_like(position.t), 1.0, []
+    dt, block = duration / steps, max(1, _NUMBERS_AT_ONCE // zero.numel())
+    blocks = (draw_steps(system, min(block, steps - k), len(zero), dt, generator) for k in range(0, steps, block))
+    noises = itertools.chain.from_iterable(blocks)
     for k in range(steps + 1):
         # The last pass takes no step: it finds the action and the reward at the last time, the horizon included.
-        ending = position.ending * (position.ending != Ending.HORIZON)
-        position = replace(position, t=times[k].repeat(len(zero), 1), ending=ending)
-        step, after = advance(system, behaviour, position, duration / steps * (k < steps), generator, stops)
+        ending = position.ending if k < steps else position.ending * (position.ending != Ending.HORIZON)
+        position = Position(clock[k].contiguous(), position.x, ending)
+        step, after = advance(system, behaviour, position, dt * (k < steps), generator, stops, noise=next(noises, None))
         if k in kept:
             alive = step.alive & ((step.dt[:, 0] > 0) | (after.ending < Ending.EXIT))
             u, reward = (torch.where(alive[:, None], part, 0) for part in (step.u, step.reward))

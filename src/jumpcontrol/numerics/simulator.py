@@ -8,7 +8,7 @@ from torch import Tensor
 from jumpcontrol.model.randomness import uniform
 from jumpcontrol.model.system import System, shock, variances
 from jumpcontrol.numerics.boundaries import first_exit, hold_back, land, reflect, stop_at
-from jumpcontrol.numerics.noise import Events, Noise, draw_noise, draw_steps, events_of, turns
+from jumpcontrol.numerics.noise import Events, Noise, draw_noise, draw_steps, events_of
 
 __all__ = ["Noise", "Step", "confine", "draw_noise", "draw_steps", "euler_step"]
 
@@ -127,7 +127,7 @@ def _jump_in_turn(
     system: System, step: Step, t: Tensor, u: Tensor, events: Events, rates: Tensor | None, seed: int
 ) -> None:
     """Each jump starts where the last move ended, so that it can land exactly on a bound and never skips one."""
-    states, turn = system.states, turns(events.path)
+    states, turn = system.states, events.turn
     rounds, generator = int(turn.max()) + 1, None
     if rounds > 1:
         # In the order of their sources, a queue's arrivals would always come before its departures.

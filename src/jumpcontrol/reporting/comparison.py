@@ -1,27 +1,79 @@
-"""A learned solution beside its reference, along paths that share their noise."""
+"""A computed answer beside its reference, along paths that share their noise."""
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from jumpcontrol.model.system import System
+from jumpcontrol.networks.answer import Answer
 from jumpcontrol.networks.base import Actor, Critic
-from jumpcontrol.numerics.paths import Behaviour, behaviour_of, follow
+from jumpcontrol.numerics.paths import Behaviour, StoppingRule
+from jumpcontrol.numerics.sampled_paths import sample_paths
 from jumpcontrol.problems.references.reference import Reference
 
 StateFunction = Callable[[Tensor, Tensor], Tensor]
 
 _ROWS_PER_CALL = 512
+# A reference stops where its value is no further above the stopping reward than rounding.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
-class Trajectories:
-    """One solution along its own paths: `times [K]`, and the rest `[P,K,·]`."""
+class Strategy:
+    """An answer or a reference, seen alike. A long-run value is relative to the initial state."""
+
+    behaviour: Behaviour
+    action: StateFunction
+    value: StateFunction
+    stops: StoppingRule | None
+
+    @classmethod
+    def of_answer(cls, system: System, answer: Answer) -> Self:
+        return cls(answer.behaviour, answer.action, answer.value, answer.stopping_rule)._relative(system)
+
+    @classmethod
+    def of_reference(cls, system: System, reference: Reference) -> Self:
+        def behaviour(t: Tensor, x: Tensor, noise: Tensor) -> Tensor:
+            policy = reference.policy(t, x)
+            return policy.mean() if getattr(policy, "deterministic", False) else policy.act(noise)
+
+        def value(t: Tensor, x: Tensor) -> Tensor:
+            if not system.states.can_exit or not bool((gone := system.states.outside(x)[:, None]).any()):
+                return reference.value(t, x)
+            return torch.where(
+                gone, system.exit_reward(t, x), reference.value(t, torch.where(gone, system.initial_state, x))
+            )
+
+        def stops(t: Tensor, x: Tensor) -> Tensor:
+            worth = reference.value(t, x)
+            return (system.stopping_reward(t, x) >= worth - _ROUNDING * worth.abs())[:, 0]
+
+        def action(t: Tensor, x: Tensor) -> Tensor:
+            return system.admissible(t, x, reference.policy(t, x).mean())
+
+        return cls(behaviour, action, value, stops if system.criterion.stopping else None)._relative(system)
+
+    def _relative(self, system: System) -> Self:
+        if not system.criterion.average:
+            return self
+        start = system.initial_state[None]
+        level = self.value(0 * start[:, :1], start).detach()
+        return replace(self, value=lambda t, x: self.value(t, x) - level)
+
+
+@dataclass(frozen=True)
+class Record:
+    """One strategy along its own paths: `times [K]`, `alive [P,K]`, and the rest `[P,K,·]`.
+
+    A path that has ended keeps its last state and the value there, and its action is 0.
+    """
 
     times: Tensor
+    alive: Tensor
     states: Tensor
     jumps: Tensor
     values: Tensor
@@ -38,37 +90,25 @@ class Trace:
     paths: int
     times: int
 
-    def learned(self, system: System, actor: Actor, critic: Critic) -> Trajectories:
-        return self._along(
-            system,
-            behaviour_of(actor, system),
-            lambda t, x: critic(t, x, system),
-            lambda t, x: actor(t, x, system).mean(),
-        )
-
-    def exact(self, system: System, reference: Reference) -> Trajectories:
-        return self._along(
-            system,
-            lambda t, x, noise: reference.policy(t, x).act(noise),
-            reference.value,
-            lambda t, x: reference.policy(t, x).mean(),
-        )
-
-    def _along(self, system: System, act: Behaviour, value: StateFunction, mean: StateFunction) -> Trajectories:
+    def record(self, system: System, strategy: Strategy) -> Record:
         kept = set(torch.linspace(0, self.steps, self.times).round().long().tolist())
-        window = min(self.window, system.horizon or self.window)
+        grid = 0.0, min(self.window, system.horizon or self.window), self.steps
         start = system.initial_state.expand(self.paths, -1)
-        paths = follow(system, act, start, 0.0, window, self.steps, self.seed, kept)
-        values, means = (on_paths(function, paths.times, paths.states) for function in (value, mean))
-        return Trajectories(paths.times, paths.states, paths.jumps, values, means)
+        paths = sample_paths(system, strategy.behaviour, start, *grid, self.seed, kept, strategy.stops)
+        alive = paths.alive[..., None]
+        actions = on_paths(strategy.action, paths.times, torch.where(alive, paths.states, system.initial_state))
+        values = on_paths(strategy.value, paths.times, paths.states)
+        return Record(paths.times, paths.alive, paths.states, paths.jumps, values, actions * alive)
 
 
 @torch.no_grad()
 def on_paths(function: StateFunction, times: Tensor, states: Tensor) -> Tensor:
     """`function(t, x)` at every time `[K]` and state `[P,K,d]`, in batches of bounded size: `[P,K,·]`."""
     t, x = times.repeat_interleave(len(states))[:, None], states.transpose(0, 1).flatten(0, 1)
-    parts = [function(*batch) for batch in zip(t.split(_ROWS_PER_CALL), x.split(_ROWS_PER_CALL), strict=True)]
-    return torch.cat(parts).reshape(len(times), len(states), -1).transpose(0, 1)
+    results = torch.cat(
+        [function(*batch) for batch in zip(t.split(_ROWS_PER_CALL), x.split(_ROWS_PER_CALL), strict=True)]
+    )
+    return (results if results.ndim == 2 else results[:, None]).unflatten(0, (len(times), -1)).transpose(0, 1)
 
 
 def in_double_precision(system: System, actor: Actor, critic: Critic) -> tuple[System, Actor, Critic]:

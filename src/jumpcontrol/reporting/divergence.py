@@ -5,6 +5,8 @@ from torch import Tensor
 
 from jumpcontrol.errors import InputError
 from jumpcontrol.model.randomness import normal
+from jumpcontrol.networks.base import ActionLaw
+from jumpcontrol.networks.choices import Categorical
 from jumpcontrol.networks.policy import Affine, Policy
 from jumpcontrol.problems.references.policies import Control, Gaussian, Gibbs, OptimalPolicy
 
@@ -14,26 +16,41 @@ _SAMPLE_PAIRS = 8
 _CLOSE = 0.1
 
 
-def kl_divergence(exact: OptimalPolicy, learned: Policy, generator: torch.Generator) -> Tensor:
-    """`[B]`. In closed form for two Gaussians, by quadrature for a scalar action, else estimated."""
-    if isinstance(exact, Control):
+def kl_divergence(exact: OptimalPolicy | ActionLaw, learned: ActionLaw, generator: torch.Generator) -> Tensor:
+    """`[B]`. In closed form for two Gaussians or lists of choices, by quadrature for a scalar action, else estimated."""
+    if isinstance(exact, Control) or getattr(exact, "deterministic", False):
         raise InputError("gamma is positive but the reference is a deterministic control: give it a covariance")
+    if isinstance(exact, Categorical) and isinstance(learned, Categorical):
+        logs = exact.log_probabilities
+        return (logs.exp() * (logs - learned.log_probabilities)).nan_to_num(0, torch.inf).sum((1, 2))
+    assert isinstance(learned, Policy)
     if isinstance(exact, Gibbs):
         return _by_quadrature(exact.nodes, exact.masses, exact.log_density, learned)
     layer = gaussian_layer(learned)
-    if layer is not None and len(learned.like) == 1 and exact.factor.ndim == 2:
+    if isinstance(exact, Gaussian) and layer is not None and len(learned.like) == 1 and exact.factor.ndim == 2:
         return _between_gaussians(exact, layer)
-    if exact.loc.shape[1] > 1:
-        return _by_sampling(exact, learned, generator)
-    noise = torch.linspace(-7, 7, _NODES, dtype=torch.float64)[:, None, None].expand(-1, len(exact.loc), 1)
+    agents, states, size = learned.like.shape
+    if agents * size > 1:
+        return _by_sampling(exact, learned, normal((_SAMPLE_PAIRS, states, agents * size), generator, learned.like))
+    noise = torch.linspace(-7, 7, _NODES, dtype=torch.float64)[:, None, None].expand(-1, states, 1)
     masses = torch.softmax(-0.5 * noise[..., 0] ** 2, 0)
-    return _by_quadrature(exact.act(noise)[..., 0], masses, exact.log_prob_of_noise(noise), learned)
+    nodes, log_density = _draw(exact, noise)
+    return _by_quadrature(nodes[..., 0], masses, log_density, learned)
 
 
-def gaussian_layer(policy: Policy) -> Affine | None:
+def _draw(exact: Gaussian | ActionLaw, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """The actions `[..., B, n·m]` for this noise, and their joint log-densities `[..., B]`."""
+    if isinstance(exact, Gaussian):
+        return exact.act(noise), exact.log_prob_of_noise(noise)
+    u, log_density = exact.transform(noise)
+    return u, log_density.sum(-1)
+
+
+def gaussian_layer(policy: ActionLaw) -> Affine | None:
     """The policy's one affine layer, if it has nothing else."""
-    first = policy.body[0]
-    return first if isinstance(first, Affine) and len(policy.body) == 1 and policy.squash is None else None
+    if not isinstance(policy, Policy) or len(policy.body) != 1 or policy.squash is not None:
+        return None
+    return policy.body[0] if isinstance(policy.body[0], Affine) else None
 
 
 def _between_gaussians(exact: Gaussian, learned: Affine) -> Tensor:
@@ -61,11 +78,9 @@ def _by_quadrature(nodes: Tensor, masses: Tensor, log_density: Tensor, learned: 
     return within + torch.special.ndtr(ends[0, 0, :, 0]) + torch.special.ndtr(-ends[1, 0, :, 0])
 
 
-def _by_sampling(exact: Gaussian, learned: Policy, generator: torch.Generator) -> Tensor:
+def _by_sampling(exact: Gaussian | ActionLaw, learned: Policy, noise: Tensor) -> Tensor:
     """With r = q/p, both −log r and r − 1 − log r have the right mean; near zero the second is quieter."""
-    noise = normal((_SAMPLE_PAIRS, *exact.loc.shape), generator, exact.loc)
-    log_ratio = torch.stack(
-        [learned.log_prob(exact.act(z)).sum(-1) - exact.log_prob_of_noise(z) for z in (*noise, *-noise)]
-    )
+    draws = (_draw(exact, z) for z in (*noise, *-noise))
+    log_ratio = torch.stack([learned.log_prob(u).sum(-1) - log_density for u, log_density in draws])
     plain, quiet = -log_ratio.mean(0), (torch.expm1(log_ratio) - log_ratio).mean(0)
     return quiet if quiet.mean() < _CLOSE else plain

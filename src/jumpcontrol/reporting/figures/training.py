@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullLocator
 from torch import Tensor
 
 from jumpcontrol.reporting.figures.style import COLOURS, label, panels
@@ -14,14 +14,9 @@ History = Sequence[Mapping[str, float]]
 
 
 def learning_figure(history: History, title: str) -> Figure:
-    """The two losses, and any errors that were measured during training."""
-    errors = sorted({key for row in history for key in row if key.startswith("error_")})
-    figure, all_axes = panels(1, 3 if errors else 2, title)
-    _draw_history(all_axes[0], history, ["critic_loss"], "Critic loss")
-    _draw_history(all_axes[1], history, ["actor_loss"], "Actor loss")
-    if errors:
-        _draw_history(all_axes[2], history, errors, "Errors against the reference")
-        all_axes[2].legend(frameon=False, fontsize=9)
+    figure, all_axes = panels(1, 2, title)
+    _draw_history(all_axes[0], history, "critic_loss", "Critic loss")
+    _draw_history(all_axes[1], history, "actor_loss", "Actor loss")
     return figure
 
 
@@ -37,19 +32,15 @@ def agents_figure(control_errors: Tensor, value_errors: Tensor, history: History
         axes.set_xlim(0.4, len(errors) + 0.6)
         axes.yaxis.set_major_formatter("{x:.2g}")
         label(axes, heading, "agent")
-    _draw_history(all_axes[2], history, ["critic_loss"], "(c) Critic loss")
+    _draw_history(all_axes[2], history, "critic_loss", "(c) Critic loss")
     return figure
 
 
-def _draw_history(axes: Axes, history: History, keys: list[str], heading: str) -> None:
-    drawn = []
-    axes.set_prop_cycle(color=[*COLOURS, "#CC79A7"])
-    for key in keys:
-        points = np.array([(row["iteration"], row[key]) for row in history if key in row], float).reshape(-1, 2)
-        points = points[np.isfinite(points[:, 1])]
-        axes.plot(*points.T, marker="." if len(points) < 20 else "", linewidth=1.4, label=key)
-        drawn.append(points[:, 1])
-    _choose_scale(axes, np.concatenate(drawn))
+def _draw_history(axes: Axes, history: History, key: str, heading: str) -> None:
+    points = np.array([(row["iteration"], row[key]) for row in history if key in row], float).reshape(-1, 2)
+    points = points[np.isfinite(points[:, 1])]
+    axes.plot(*points.T, color=COLOURS[0], marker="." if len(points) < 20 else "", linewidth=1.4)
+    _choose_scale(axes, points[:, 1])
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     label(axes, heading, "iteration")
 
@@ -61,7 +52,10 @@ def _choose_scale(axes: Axes, values: np.ndarray) -> None:
         return
     if values.min() >= 0:
         axes.set_yscale("log", nonpositive="mask")
+        axes.yaxis.set_minor_locator(NullLocator())
     else:
         axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(np.quantile(sizes, 0.1))))
         axes.locator_params(axis="y", numticks=8)
         axes.autoscale_view()
+    # Typeset powers of ten take longer than all the rest of the figure.
+    axes.yaxis.set_major_formatter("{x:.0e}")

@@ -3,48 +3,65 @@
 import torch
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from torch import Tensor
 
 from jumpcontrol.model.system import System
 from jumpcontrol.networks.base import Actor
 from jumpcontrol.problems.references.policies import Gibbs
 from jumpcontrol.problems.references.reference import Reference
-from jumpcontrol.reporting.comparison import Trajectories
-from jumpcontrol.reporting.figures.style import COLOURS, draw_curves, label, legend, panels
+from jumpcontrol.reporting.comparison import Record
+from jumpcontrol.reporting.figures.style import COLOURS, SHOWN, draw_curves, label, legend, panels
+
+_MARK = "#C1272D"
+_MOST_MARKED = 60
 
 
-def trajectory_figure(
-    system: System, learned: Trajectories, exact: Trajectories | None, gamma: float, title: str
-) -> Figure:
-    """Control, value and state on the first path; of agent 1 in a game."""
-    figure, all_axes = panels(1, 3, title)
+def trajectory_figure(system: System, learned: Record, exact: Record | None, gamma: float, title: str) -> Figure:
+    """Control, value and state on the first path, until it ends; of agent 1 in a game."""
     whose = " of agent 1" if system.agents > 1 else ""
-    own_state = system.agents > 1 and system.agents == system.state_dim
-    states = 1 if own_state else min(system.state_dim, len(COLOURS))
-    contents = (
-        ("mean_actions", system.action_dim, ("(a) Mean control" if gamma else "(a) Control") + whose),
-        ("values", 1, "(b) Value" + whose),
-        ("states", states, "(c) State" + (", coordinate 1" if own_state else "")),
-    )
-    for axes, (field, columns, heading) in zip(all_axes, contents, strict=True):
-        reference = None if exact is None else getattr(exact, field)[0]
-        draw_curves(axes, learned.times, getattr(learned, field)[0, :, :columns], reference)
-        label(axes, heading, "time")
-    when, coordinate = learned.jumps[0, :, :states].nonzero(as_tuple=True)
+    states = 1 if system.agents == system.state_dim else min(system.state_dim, SHOWN)
+    contents = [
+        (
+            "mean_actions",
+            system.actions.names[: min(system.action_dim, SHOWN)],
+            ("Mean control" if gamma else "Control") + whose,
+        ),
+        ("values", ("",), ("Relative value" if system.criterion.average else "Value") + whose),
+        ("states", system.states.names[:states], "State"),
+    ]
+    contents = contents if system.action_dim else contents[1:]
+    figure, all_axes = panels(1, len(contents), title)
+    for letter, axes, (field, names, heading) in zip("abc", all_axes, contents, strict=False):
+        curves = [None if each is None else _until_the_end(each, field)[:, : len(names)] for each in (learned, exact)]
+        assert curves[0] is not None
+        draw_curves(axes, learned.times, curves[0], curves[1], names)
+        named = len(names) == 1 and names[0] not in ("", "state", "action") and not (whose and field != "states")
+        label(axes, f"({letter}) {heading}" + (f": {names[0]}" if named else ""), "time")
+    when, coordinate = (learned.jumps[0, :, :states] * ~system.states.integer[:states]).nonzero(as_tuple=True)
     marks: list[Line2D] = []
-    if len(when):
+    if 0 < len(when) <= _MOST_MARKED:
         landed = learned.states[0, when, coordinate]
-        marks = all_axes[2].plot(
-            learned.times[when], landed, "o", color="#C1272D", fillstyle="none", label="jump", zorder=4
+        marks += all_axes[-1].plot(
+            learned.times[when], landed, "o", color=_MARK, fillstyle="none", label="jump", zorder=4
         )
-    legend(figure, max(states, system.action_dim), exact is not None, *marks)
+    if (end := int(learned.alive[0].sum())) < len(learned.times):
+        last = learned.states[0, end, :states]
+        marks += all_axes[-1].plot(learned.times[end].expand(states), last, "X", color=_MARK, label="end", zorder=4)
+    legend(figure, exact is not None, *marks)
     return figure
 
 
+def _until_the_end(record: Record, field: str) -> Tensor:
+    """`[K,c]` of the first path. The state and the value at which it ended are kept, and no action is."""
+    values = getattr(record, field)[0].clone()
+    values[int(record.alive[0].sum()) + (field != "mean_actions") :] = torch.nan
+    return values
+
+
 @torch.no_grad()
-def density_figure(system: System, actor: Actor, reference: Reference, learned: Trajectories, title: str) -> Figure:
+def density_figure(system: System, actor: Actor, reference: Reference, learned: Record, title: str) -> Figure:
     """A scalar action's learned and true densities at T/4, T/2, 3T/4 and T, at the first path's states."""
     figure, all_axes = panels(1, 4, title)
-    figure.set_figwidth(13)
     for quarter, axes in enumerate(all_axes, start=1):
         k = round((len(learned.times) - 1) * quarter / 4)
         t, x = learned.times[k].reshape(1, 1), learned.states[:1, k]
@@ -54,7 +71,11 @@ def density_figure(system: System, actor: Actor, reference: Reference, learned: 
         axes.fill_between(exact.nodes[:, 0], density[:, 0], color=COLOURS[0], alpha=0.12, linewidth=0)
         draw_curves(axes, exact.nodes[:, 0], density, exact.log_density.exp())
         axes.set_ylim(bottom=0)
-        label(axes, f"t = {t.item():.3g}" + (f", x = {x.item():.3g}" if x.numel() == 1 else ""), "action")
-    all_axes[0].set_ylabel("density", fontsize=9.5)
-    legend(figure, 1, True)
+        label(
+            axes,
+            f"t = {t.item():.3g}" + (f", x = {x.item():.3g}" if x.numel() == 1 else ""),
+            system.actions.names[0],
+            "density",
+        )
+    legend(figure, True)
     return figure
