@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from support.paper_runs import Harvest
 
+from support.sketches import KEYWORDS, sketch
+
 from jumpcontrol.errors import InputError
 from jumpcontrol.problems.game import PortfolioGame
 from jumpcontrol.problems.lq import LQ

@@ -4,28 +4,28 @@ import threading
 import numpy as np
 import pytest
 import torch
+from support.sketches import KEYWORDS, jumps_of, sketch
 from torch.distributions import Categorical, LogNormal, MixtureSameFamily, Normal, OneHotCategorical
 
-from jumpcontrol import CompoundPoisson, Game, PoissonJumps, Problem, check_problem
+from jumpcontrol import CompoundPoisson, PoissonJumps, Problem, check_problem
 from jumpcontrol.errors import InputError
 from jumpcontrol.problems.catalog import BUILT_IN
 
 SINGLE = torch.tensor([[-1.0, 0.3], [0.1, -0.7]], dtype=torch.float32)
 DOUBLE = SINGLE.double()
 POSITIVE = (0.0, math.inf)
-METHODS = (
-    "drift",
-    "diffusion",
-    "reward",
-    "terminal_reward",
-    "jump",
-    "jump_intensity",
-    "compensator",
-    "observe",
-)
 FIXED = {"jumps": PoissonJumps([[0.1], [-0.3], [0.5]], [1.0, 2.0, 0.5]), "jump": lambda t, x, u, z: x * z}
 RANDOM = {"jumps": CompoundPoisson(0.3, Normal(-0.1, 0.2)), "jump": lambda t, x, u, z: x * z.expm1()}
 GAME = {"agents": 3, "drift": lambda t, x, u: u[:, :2] - x, "reward": lambda t, x, u: -(u**2)}
+ALONE = {
+    "initial_state": [1.0],
+    "discount": 0.1,
+    "state_bounds": POSITIVE,
+    "drift": lambda t, x, u: u,
+    "reward": lambda t, x, u: -(u**2),
+}
+STEPPED = {"reward": lambda t, x, u: -(x**2).sum(1)}
+COUNTED = jumps_of([-1.0], [2.0]) | {"initial_state": [1.0], "integer_states": [0], "drift": lambda t, x, u: 0}
 
 
 def make(**changes):
@@ -37,8 +37,7 @@ def make(**changes):
         "action_dim": 1,
         "discount": 1.0,
     } | changes
-    methods = {name: staticmethod(given.pop(name)) for name in (*METHODS, "difusion") if name in given}
-    return type("Mine", (Game if "agents" in given else Problem,), methods)(**given)
+    return sketch(**given)
 
 
 def through_numpy(x):
@@ -50,21 +49,16 @@ def raises(error):
 
 
 FAULTS = [
-    (
-        {"reward": lambda t, x, u: -(u**2)},
-        r"Mine.reward\(t, x, u\) returned shape \[\d+, 1\], expected \[B\]",
-    ),
+    ({"reward": lambda t, x, u: -(x**2)}, r"Mine.reward\(t, x, u\) returned shape \[\d+, 2\], expected \[B\]"),
     ({"reward": lambda t, x, u: x[:, 0] - u**2}, r"reward.*\[(\d+), \1\].*broadcast"),
-    ({"reward": lambda t, x, u: -(x**2).sum()}, r"reward.*shape \[\], expected \[B\]"),
-    ({"initial_state": [1.0], "drift": lambda t, x, u: u[:, 0]}, r"drift.*expected \[B, 1\]"),
+    ({"reward": lambda t, x, u: -(x**2).sum()}, "reward.*rows that do not depend on"),
     ({"drift": lambda t, x, u: u}, r"drift.*expected \[B, 2\]"),
-    ({"diffusion": lambda t, x, u: torch.eye(2)}, r"diffusion.*\[2, 2\], expected \[B, 2\] or \[B, 2, w\]"),
+    ({"diffusion": lambda t, x, u: torch.eye(3)}, r"diffusion.*\[3, 3\], expected \[B, 2\] or \[B, 2, w\]"),
     ({"diffusion": lambda t, x, u: x[..., None] * u[:, 0]}, "diffusion.*numbers a row"),
-    ({"diffusion": lambda t, x, u: 0.3}, "diffusion.*a float, expected a torch.Tensor"),
-    ({"drift": lambda t, x, u: x.numpy()}, "drift.*ndarray"),
+    ({"diffusion": lambda t, x, u: u}, "diffusion.*a noise of its own, or.*share one"),
+    ({"drift": lambda t, x, u: [x[:, 0], x[:, 1]]}, "drift.*a list.*torch.stack"),
     ({"drift": lambda t, x, u: x * 1j}, "drift.*complex"),
     ({"reward": lambda t, x, u: None}, "reward.*None.*return statement"),
-    ({"drift": lambda t, x, u: x.squeeze()}, "drift.*one row"),
     ({"drift": lambda t, x, u: x - x.mean(0)}, "drift.*rows that do not depend"),
     ({"drift": lambda t, x, u: x * u[0]}, "drift.*rows that do not depend"),
     ({"drift": lambda t, x, u: x * t[0]}, "drift.*rows that do not depend"),
@@ -116,6 +110,27 @@ FAULTS = [
     (GAME | {"observe": lambda x: x.detach()[:, [0, 1, 1], None]}, "observe.*cuts the gradient"),
     ({"initial_state": torch.ones(2001)}, "initial_state is 2001, past the limit of 2000"),
     ({"action_dim": 2001}, "action_dim.*limit"),
+    (ALONE | {"diffusion": lambda t, x, u: 0.5}, r"x\[0\] below 0 whatever the action.*boundary='exit'.*'reflect'"),
+    (ALONE | {"drift": lambda t, x, u: -5 + u, "action_bounds": (-1, 1)}, "carry x.0. below 0 whatever"),
+    (ALONE | FIXED | {"jump": lambda t, x, u, z: 4 * z}, "the dynamics carry"),
+    (STEPPED | {"drift": lambda t, x, u: u.sign() - x}, r"u\[0\] acts only through a step.*action_choices"),
+    (STEPPED | {"drift": lambda t, x, u: x * (3 * u).round(), "action_names": ["lots"]}, r"\(lots\) acts only"),
+    (STEPPED | {"drift": lambda t, x, u: torch.where(u > 0.5, x, -x), "action_bounds": (0, 1)}, "only through a step"),
+    ({"integer_states": [1]}, r"x\[1\] is one of integer_states, but has the drift"),
+    (COUNTED | {"diffusion": lambda t, x, u: 0.1}, "integer_states, but has the diffusion 0.1"),
+    (COUNTED | {"jumps": PoissonJumps([1.0], [2.0])}, "drifts by -2 as its jumps.*compensated=False"),
+    (COUNTED | {"jump": lambda t, x, u, z: z / 2}, "jumps by -0.5.*whole numbers"),
+    ({"boundary": "exit", "inside": lambda x: 1 - x.norm(dim=1)}, r"initial_state \[1, 2\] lies outside"),
+    ({"boundary": "exit", "inside": lambda x: x.norm(dim=1) < 9, "diffusion": lambda t, x, u: 1}, "True or False"),
+    ({"boundary": "exit"}, "nothing to exit by"),
+    ({"stopping": True}, "must define stopping_reward"),
+    (ALONE | {"boundary": "exit", "exit_reward": lambda t, x: x[:, 0].log()}, r"exit_reward.*-inf at.*x=\[0\]"),
+    (ALONE | {"boundary": "exit", "exit_rewards": lambda t, x: 1}, "but the solver calls exit_reward"),
+    (
+        ALONE | {"boundary": "constrain", "drift": lambda t, x, u: u - 2, "action_bounds": (0, 1)},
+        "no action keeps.*drift points outward",
+    ),
+    (ALONE | {"boundary": "constrain", "diffusion": lambda t, x, u: 0.1}, "no action keeps.*noise does not vanish"),
     ({"agents": 1001}, "agents.*limit"),
 ]
 
@@ -148,6 +163,7 @@ SOUND = {
     "starts on a bound": {
         "initial_state": [0.0, 0.1],
         "state_bounds": (0, 0.1),
+        "drift": lambda t, x, u: 0.05 - x,
         "diffusion": lambda t, x, u: (x * (0.1 - x)).sqrt(),
     },
     "spends less than it has": {
@@ -174,14 +190,54 @@ SOUND = {
     },
     "jumps switched off": FIXED | {"jumps": None},
     "horizon switched off": {"terminal_reward": lambda x: x[:, 0], "horizon": None},
+    "a bound that is far away": ALONE | {"initial_state": [100.0], "diffusion": lambda t, x, u: 0.5},
+    "a bound that the noise fades at": ALONE | {"drift": lambda t, x, u: x * u, "diffusion": lambda t, x, u: x.sqrt()},
+    "eats its cake": ALONE
+    | {"drift": lambda t, x, u: -u, "reward": lambda t, x, u: u.sqrt(), "action_bounds": POSITIVE},
+    "a saturated action": STEPPED | {"drift": lambda t, x, u: (1e4 * u).clamp(-1, 1) - x},
+    "choices and a step": STEPPED | {"drift": lambda t, x, u: u.sign() - x, "action_choices": [-1, 1]},
+    "a jump that cannot happen is undefined": COUNTED
+    | {"state_bounds": (0, 3), "jump": lambda t, x, u, z: z * x / x, "jump_intensity": lambda t, x, u: x.sqrt()},
+    "a penalty that is defined only outside": {
+        "boundary": "exit",
+        "inside": lambda x: 9 - x.norm(dim=1),
+        "exit_reward": lambda t, x: -(x.norm(dim=1) - 9).sqrt(),
+    },
     "a game": GAME | {"observe": lambda x: x[:, [0, 1, 1], None].tanh()},
     "a game of one": {"agents": 1, "reward": lambda t, x, u: -(u**2), "horizon": 1},
 }
 
 
 @pytest.mark.parametrize("name", SOUND)
+@pytest.mark.filterwarnings("error")
 def test_a_sound_problem_passes(name):
     assert check_problem(make(**SOUND[name])) is None
+
+
+@pytest.mark.parametrize("name", KEYWORDS)
+@pytest.mark.filterwarnings("error")
+def test_each_keyword_passes(name):
+    assert check_problem(sketch(**KEYWORDS[name])) is None
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        (
+            ALONE | {"diffusion": lambda t, x, u: 0.5, "reward": lambda t, x, u: -((x - 1) ** 2) - u**2},
+            "Ignore this if",
+        ),
+        (
+            ALONE | {"drift": lambda t, x, u: 0.1 - u, "reward": lambda t, x, u: -1 / u, "action_bounds": POSITIVE},
+            "boundary='constrain'",
+        ),
+        ({"drift": lambda t, x, u: u.sign() - x}, "moves the state only through a step"),
+        ({"stopping_reward": lambda t, x: 0}, "no effect without stopping=True"),
+    ],
+)
+def test_what_may_be_meant_gets_a_warning(changes, message):
+    with pytest.warns(UserWarning, match=message):
+        check_problem(make(**changes))
 
 
 @pytest.mark.parametrize("start", [0.0, 1.0])

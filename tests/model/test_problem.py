@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 import torch
 
-from jumpcontrol import Game, Problem
+from jumpcontrol import Game, Problem, check_problem
 from jumpcontrol.errors import InputError
+from jumpcontrol.model.system import System
 
 BASICS = {"initial_state": [1.0, 2.0], "action_dim": 2, "discount": 0.5}
 
@@ -36,6 +37,18 @@ BASICS = {"initial_state": [1.0, 2.0], "action_dim": 2, "discount": 0.5}
         ("action_bounds", (1, 1)),
         ("action_bounds", ([0, 0, 0], 1)),
         ("state_bounds", (0, math.nan)),
+        ("boundary", "absorb"),
+        ("boundary", "reflect"),
+        ("boundary", ("exit", "exit", "exit")),
+        ("boundary", (["exit"], None)),
+        ("integer_states", [2]),
+        ("integer_states", [True, False]),
+        ("action_choices", [1, 2]),
+        ("action_choices", [[1, 2], [1, 2]]),
+        ("stopping", "yes"),
+        ("average_reward", True),
+        ("state_names", ["wealth"]),
+        ("action_names", [1, 2]),
         ("initial_spread", -1),
         ("initial_spread", torch.ones(3)),
         ("initial_spread", np.ones((30, 30)).astype(str)),
@@ -80,3 +93,58 @@ def test_defaults_are_no_noise_no_terminal_reward_and_full_observation():
     assert torch.equal(game.terminal_reward(x), torch.zeros(5, 3))
     assert torch.equal(Problem(**BASICS).terminal_reward(x), torch.zeros(5))
     assert torch.equal(game.observe(x), torch.stack([x, x, x], 1))
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"state_bounds": (0, [3, math.inf]), "boundary": "wrap"}, "wraps one face of coordinate 1"),
+        ({"state_bounds": (0, 3), "boundary": (["exit", None], None), "integer_states": [0]}, "inside"),
+        ({"initial_state": [1.5, 2], "integer_states": [0]}, "is 1.5, but integer_states"),
+        ({"discount": 0, "average_reward": True, "stopping": True}, "never ends"),
+        ({"action_bounds": (0, 1), "action_choices": [[0, 2]]}, "within any action_bounds"),
+        ({"action_bounds": [(0, 1), (-1, 1)]}, r"SciPy: write action_bounds=\(\[0.0, -1.0\], \[1.0, 1.0\]\)"),
+        ({"action_dim": 1, "action_bounds": [(0, None)]}, r"SciPy: write action_bounds=\(\[0.0\], \[inf\]\)"),
+    ],
+)
+def test_keywords_that_do_not_go_together_are_explained(changes, message):
+    with pytest.raises(InputError, match=message):
+        Problem(**BASICS | changes)
+
+
+def test_bounds_that_scipy_would_read_otherwise_keep_their_meaning_and_warn():
+    with pytest.warns(UserWarning, match=r"SciPy, write action_bounds=\(\[-1.0, 0.0\], \[1.0, 10.0\]\)"):
+        problem = Problem(**BASICS, action_bounds=[(-1, 1), (0, 10)])
+    assert problem.action_low.tolist() == [-1, 1]
+
+
+@pytest.mark.parametrize("changes", [{"stopping": True}, {"state_bounds": (0, 9), "boundary": "constrain"}])
+def test_a_game_refuses_what_needs_a_rule_for_who_acts(changes):
+    with pytest.raises(InputError, match="a Game cannot"):
+        Game(agents=2, **BASICS, **changes)
+
+
+@pytest.mark.filterwarnings("error")
+def test_without_the_keywords_their_names_are_free():
+    class Older(Problem):
+        def __init__(self):
+            super().__init__(**BASICS)
+            self.boundary, self.stopping, self.state_names = 3.0, True, "xy"
+            self.register_buffer("stopping_reward", torch.ones(1))
+
+        def inside(self, x, margin):
+            return x - margin
+
+        def exit_reward(self):
+            return 7.0
+
+        def drift(self, t, x, u):
+            return self.inside(x, self.boundary) + u
+
+        def reward(self, t, x, u):
+            return self.exit_reward() * self.stopping_reward
+
+    check_problem(Older())
+    system, x = System(Older(), torch.float64), torch.ones(3, 2, dtype=torch.float64)
+    assert system.extensions == () and system.states.free and not system.criterion.stopping
+    assert system.reward(x[:, :1], x, x).tolist() == [[7.0]] * 3

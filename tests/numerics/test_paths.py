@@ -4,10 +4,12 @@ import math
 
 import pytest
 import torch
-from support.sketches import POSITIVE, assert_mean, jumps_of, seeded, system_of
+from support.other_device import other_device
+from support.sketches import KEYWORDS, POSITIVE, assert_mean, jumps_of, seeded, sketch, system_of
 from torch.distributions import Exponential
 
 from jumpcontrol import CompoundPoisson
+from jumpcontrol.model.system import System
 from jumpcontrol.numerics.paths import Ending, Position, roll_out, walk
 from jumpcontrol.numerics.sampled_paths import sample_paths
 from jumpcontrol.numerics.scales import find_region
@@ -225,3 +227,17 @@ def test_sampled_paths_stay_where_they_ended():
     assert paths.alive.tolist() == [[True] * 3 + [False] * 2, [True] * 5]
     assert paths.states[0, :, 0].tolist() == pytest.approx([0.6, 0.35, 0.1, 0, 0], abs=1e-6)
     assert paths.rewards[0].tolist() == [1, 1, 1, 0, 0] and paths.returns.tolist() == pytest.approx([5.6, 1])
+
+
+@pytest.mark.parametrize("name", KEYWORDS)
+def test_paths_and_their_gradient_are_the_same_on_another_device(name):
+    def gradient(device):
+        system = System(sketch(**KEYWORDS[name]), torch.float64, device)
+        u = torch.full((6, system.action_dim), 0.9, dtype=torch.float64, device=device)
+        start = Position.at(0.0, system.initial_state.repeat(6, 1).requires_grad_())
+        paths = roll_out(system, lambda t, x, noise: u, start, 3, 0.6, seeded())
+        return paths.earned.cpu(), torch.autograd.grad(paths.earned.sum() + start.x.sum(), start.x)[0].cpu()
+
+    with other_device() as device:
+        elsewhere = gradient(device)
+    torch.testing.assert_close(elsewhere, gradient("cpu"))

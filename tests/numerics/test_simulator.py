@@ -78,7 +78,7 @@ def test_weak_order_is_one():
     assert -np.polyfit(np.log(counts), np.log(errors), 1)[0] == pytest.approx(1, abs=0.1)
 
 
-@pytest.mark.parametrize("mean", [0.0, 1e-3, 0.7, 12.0, 80.0, 700.0])
+@pytest.mark.parametrize("mean", [0.0, 1e-3, 0.7, 12.0, 80.0, 1000.0])
 def test_counts_are_the_poisson_quantiles(mean):
     levels = (np.arange(2000) + 0.5) / 2000
     counts = poisson_counts(np.full_like(levels, mean), levels)

@@ -3,13 +3,16 @@ import math
 import pytest
 import torch
 from support.exact_networks import CopyingActor, CopyingCritic
+from support.sketches import KEYWORDS
+from support.solutions import on_a_grid
 
 from jumpcontrol.model.system import System
-from jumpcontrol.numerics.paths import simulate_paths
+from jumpcontrol.numerics.sampled_paths import sample_paths
 from jumpcontrol.problems.game import PortfolioGame
 from jumpcontrol.problems.linear_quadratic import LinearQuadratic
 from jumpcontrol.problems.lq import LQ
 from jumpcontrol.problems.references.catalog import reference_for
+from jumpcontrol.problems.references.reference import Reference
 from jumpcontrol.reporting.errors import errors_by_agent, measure_errors
 
 
@@ -106,8 +109,8 @@ def test_each_agent_answers_for_its_own_mistake():
 
 def test_paths_record_every_change_of_state():
     problem = scalar(jump_sizes=0.5, jump_rates=4, compensated=False)
-    actor = CopyingActor(reference_for(problem, 0.5))
-    paths = simulate_paths(System(problem, torch.float64), actor, torch.ones(200, 1), 1.0, 2.0, 20, seed=0)
+    policy, system = reference_for(problem, 0.5).policy, System(problem, torch.float64)
+    paths = sample_paths(system, lambda t, x, z: policy(t, x).act(z), torch.ones(200, 1), 1.0, 2.0, 20, 0, range(21))
     assert paths.times[[0, -1]].tolist() == [1.0, 3.0]
     torch.testing.assert_close(paths.states.diff(dim=1), 0.1 * paths.actions[:, :-1] + paths.jumps[:, 1:])
     torch.testing.assert_close(paths.rewards, -(2 * paths.states**2 + paths.actions**2)[..., 0])

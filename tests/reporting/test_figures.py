@@ -5,24 +5,33 @@ import numpy as np
 import pytest
 import torch
 from support.exact_networks import CopyingActor, CopyingCritic
+from support.sketches import KEYWORDS, system_of
+from support.solutions import on_a_grid
 
 from jumpcontrol.model.system import System
-from jumpcontrol.numerics.survey import survey
+from jumpcontrol.numerics.scales import find_region
 from jumpcontrol.problems.game import PortfolioGame
 from jumpcontrol.problems.lq import LQ
 from jumpcontrol.problems.merton import EntropyMerton
 from jumpcontrol.problems.references.catalog import reference_for
 from jumpcontrol.reporting.figures import run_figures
+from jumpcontrol.reporting.figures.distribution import distribution_figure, long_run_sample
 from jumpcontrol.reporting.figures.training import learning_figure
 
 HISTORY = [{"iteration": i, "critic_loss": 0.5**i, "actor_loss": 1 - i} for i in range(9)]
+
+
+@pytest.fixture(autouse=True)
+def no_long_run(monkeypatch):
+    """It takes most of the time, and has tests of its own."""
+    monkeypatch.setattr("jumpcontrol.reporting.figures.run.long_run_sample", lambda *_: None)
 
 
 def figures(problem, gamma, known=True, history=HISTORY):
     reference, system = reference_for(problem, gamma), System(problem, torch.float64)
     networks = CopyingActor(reference), CopyingCritic(reference, gain=2.0)
     shown = reference if known else None
-    return run_figures(system, *networks, gamma, survey(system, gamma), shown, 4.0, 20, 0, history, "a title")
+    return run_figures(system, *networks, gamma, find_region(system, gamma), shown, 4.0, 20, 0, history, "a title")
 
 
 def curves(axes):
@@ -64,8 +73,8 @@ def test_a_game_gets_each_agents_errors():
 
 def test_names_stay_literal_and_gaps_in_the_history_do_no_harm():
     title = r"$\notacommand$ 50% of my_problem^2"
-    history = [*HISTORY, {"iteration": 9, "critic_loss": math.inf, "error_value": 0.0}]
+    history = [*HISTORY, {"iteration": 9, "critic_loss": math.inf}]
     figure = learning_figure(history, title)
     figure.savefig(io.BytesIO(), format="png", dpi=30)
     assert figure.get_suptitle() == title
-    assert [len(curves(axes)[0]) for axes in figure.axes] == [9, 9, 1]
+    assert [len(curves(axes)[0]) for axes in figure.axes] == [9, 9]

@@ -67,8 +67,8 @@ def test_other_files_are_refused(path, tmp_path):
 
 
 def test_a_newer_format_asks_for_an_upgrade(path):
-    torch.save(torch.load(path) | {"format": 2}, path)
-    assert_refused(path, "format 2, newer.*upgrade")
+    torch.save(torch.load(path) | {"format": files.FORMAT + 1}, path)
+    assert_refused(path, f"format {files.FORMAT + 1}, newer.*upgrade")
 
 
 def test_code_that_a_file_names_is_not_run(path, tmp_path):
@@ -88,6 +88,7 @@ def test_what_could_not_be_read_back_is_not_written(path):
 
 
 def test_migrations_run_in_order(path, monkeypatch):
+    torch.save(torch.load(path) | {"format": 1}, path)
     monkeypatch.setattr(files, "FORMAT", 3)
     monkeypatch.setitem(files.MIGRATIONS, ("solution", 1), lambda payload: {"steps": [1]})
     monkeypatch.setitem(files.MIGRATIONS, ("solution", 2), lambda payload: {"steps": [*payload["steps"], 2]})

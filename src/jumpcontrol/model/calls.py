@@ -13,6 +13,7 @@ from torch.overrides import TorchFunctionMode
 _WATCHED_CALLS = 8
 # These take a second tensor only as a pattern, or convert by themselves.
 _MEANT_TO_MIX = frozenset(["to", "type_as", "copy_", "expand_as", "view_as", "reshape_as"])
+_TAKE_ARRAYS = frozenset(["tensor", "as_tensor", "asarray", "from_numpy", "new_tensor", "new"])
 _IN_PLACE = frozenset(["__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__ipow__"])
 
 
@@ -85,6 +86,33 @@ class Method:
                 other = self.run(*(torch.cat([argument, argument[:1]]) for argument in arguments))
             self._constant[shape] = tuple(other.shape) == shape
         return self._constant[shape]
+
+
+class ConstantArray(np.ndarray):
+    """A NumPy attribute of a problem, which becomes a tensor where it meets one, as in `x @ self.A`."""
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if array.ndim == 0 else array.view(ConstantArray)
+
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs, takes_array = kwargs or {}, getattr(func, "__name__", "") in _TAKE_ARRAYS
+        tensors = (a for item in (*args, *kwargs.values()) for a in _items(item) if isinstance(a, Tensor))
+        like = next((a for a in tensors if a.is_floating_point()), torch.empty(0))
+
+        def convert(item: Any) -> Any:
+            if type(item) in (list, tuple):
+                return type(item)(map(convert, item))
+            if not isinstance(item, cls):
+                return item
+            return np.asarray(item) if takes_array else torch.tensor(np.array(item)).to(like)
+
+        return func(*map(convert, args), **{key: convert(value) for key, value in kwargs.items()})
+
+
+def outside_inference() -> contextlib.AbstractContextManager[Any]:
+    """Tensors that are made within it can enter autograd, even if the caller is in inference mode."""
+    return torch.inference_mode(False) if torch.is_inference_mode_enabled() else contextlib.nullcontext()
 
 
 def _fits(shape: tuple[int, ...], wanted: tuple[int | None, ...]) -> bool:

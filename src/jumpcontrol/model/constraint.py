@@ -43,7 +43,7 @@ def admissible(
         near = (slowest.isfinite() | fastest.isfinite()).any(1)
         if not bool(near.any()):
             return u
-        rows = (near & (_violations(model, t, x, u, slowest, fastest) != 0).any(1)).nonzero()[:, 0]
+        rows = (_violations(model, t, x, u, slowest, fastest) != 0).any(1).logical_and(near).nonzero()[:, 0]
     if len(rows) == 0:
         return u
     return u.index_copy(0, rows, project(model, *(a[rows] for a in (t, x, u, slowest, fastest))))
@@ -57,7 +57,10 @@ def violations(model: Dynamics, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
 def _drift_limits(states: StateSpace, x: Tensor, dt: Tensor | None) -> tuple[Tensor, Tensor]:
     """The least and the largest drift `[B,d]` that is allowed. Either is 0 on a face."""
     limits = []
-    for bound, inward in zip(states.limits("constrain"), (1, -1), strict=True):
+    for bound, inward, words in zip(states.limits("constrain"), (1, -1), states.boundary or (), strict=True):
+        if "constrain" not in words:
+            limits.append(bound.expand_as(x))
+            continue
         finite = bound.isfinite()
         room = inward * (x - torch.where(finite, bound, 0))
         speed = torch.full_like(x, torch.inf) if dt is None else room / dt.clamp_min(torch.finfo(x.dtype).tiny ** 0.5)
@@ -84,23 +87,35 @@ def _violations(model: Dynamics, t: Tensor, x: Tensor, u: Tensor, slowest: Tenso
 def _projected(model: Dynamics, t: Tensor, x: Tensor, u: Tensor, slowest: Tensor, fastest: Tensor) -> Tensor:
     """Gauss–Newton steps of least norm on the conditions that have been broken so far, within the action bounds."""
     low, high, eps = model.actions.low, model.actions.high, torch.finfo(u.dtype).eps
-    active = None
+    first = active = inverse = None
     for _ in range(_ITERATIONS):
         values, allowed = _conditions(model, t, x, u, slowest, fastest)
         excess = (values - allowed).nan_to_num(0, 0, 0)
-        active = excess != 0 if active is None else active | (excess != 0)
+        if first is None or active is None or inverse is None:
+            first, active = excess.detach().abs(), excess != 0
+        elif not torch.compiler.is_exporting() and bool((excess.abs() <= eps**0.4 * first).all()):
+            # What is left is the slopes' own error, which the same slopes remove.
+            return (u - (inverse @ excess[..., None])[..., 0]).clamp(low, high)
+        active = active | (excess != 0)
         with torch.no_grad():
             slopes = _slopes(model, t, x, u, slowest, fastest, values) * active[..., None]
             wish = -(slopes * excess[..., None]).sum(1)
-            slopes = slopes * ~(((u <= low) & (wish < 0)) | ((u >= high) & (wish > 0)))[:, None]
-            # Each condition has its own units.
-            sizes = slopes.norm(dim=2).clamp_min(torch.finfo(u.dtype).tiny ** 0.5)
-            inverse = torch.linalg.pinv(slopes / sizes[..., None], rtol=eps**0.4) / sizes[:, None]
+            inverse = _inverse(slopes * ~(((u <= low) & (wish < 0)) | ((u >= high) & (wish > 0)))[:, None])
         change = (inverse @ excess[..., None])[..., 0]
         u = (u - change).clamp(low, high)
-        if not torch.compiler.is_exporting() and bool((change.abs() <= eps**0.5 * u.abs()).all()):
+        if not torch.compiler.is_exporting() and bool((change.abs() <= eps**0.75 * u.abs()).all()):
             break
     return u
+
+
+def _inverse(slopes: Tensor) -> Tensor:
+    """The pseudo-inverse `[B,m,C]` of `[B,C,m]`, with every condition scaled alike, as each has its own units."""
+    limits = torch.finfo(slopes.dtype)
+    sizes = slopes.norm(dim=2, keepdim=True).clamp_min(limits.tiny**0.5)
+    unit = slopes / sizes
+    if slopes.shape[2] == 1:
+        return (unit / (unit.square().sum(1, keepdim=True).clamp_min(1) * sizes)).mT
+    return torch.linalg.pinv(unit, rtol=limits.eps**0.4) / sizes.mT
 
 
 def _slopes(

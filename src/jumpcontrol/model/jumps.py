@@ -62,7 +62,13 @@ class Jumps(nn.Module):
 
 
 class PoissonJumps(Jumps):
-    """Source j fires at `rates[j]` and always carries the mark `marks[j]`; `marks` is `[J, k]`."""
+    r"""Independent sources with fixed marks: :math:`\nu = \sum_j \lambda_j \delta_{z_j}`.
+
+    Args:
+        marks: `[J,k]`, or `[J]` for k = 1. Source j always carries row j.
+        rates: `[J]`.
+        compensated: whether the jumps' mean is taken off the drift, as in an SDE written with :math:`\tilde N`.
+    """
 
     marks: Tensor
 
@@ -110,7 +116,13 @@ class PoissonJumps(Jumps):
 
 
 class CompoundPoisson(Jumps):
-    """One source that fires at `rate`, each time with a fresh mark from `law`, of torch or of `scipy.stats`."""
+    r"""One source with a fresh mark at each jump: :math:`\nu(dz) = \lambda\,p(dz)`.
+
+    Args:
+        rate: λ.
+        law: p, a distribution of `torch.distributions` or `scipy.stats` that can be sampled.
+        compensated: whether the jumps' mean is taken off the drift, as in an SDE written with :math:`\tilde N`.
+    """
 
     def __init__(self, rate: float, law: Any, compensated: bool = True) -> None:
         super().__init__(rate, compensated)

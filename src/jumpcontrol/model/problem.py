@@ -53,9 +53,15 @@ class Options:
 
 
 class Problem(nn.Module):
-    """Maximise E ∫ e^(−βt) f(t, X, u) dt, plus a discounted terminal reward if there is a horizon, where
+    r"""Maximise the expected discounted reward, with a terminal one if there is a horizon T:
 
-        dX = drift dt + diffusion dW + ∫ jump(z) N(dt, dz).
+    .. math::
+
+        \mathbb{E}\left[\int_0^T e^{-\beta t} f(t, X_t, u_t)\,dt + e^{-\beta T} g(X_T)\right],
+        \qquad dX = b\,dt + \sigma\,dW + \int \alpha(z)\,N(dt, dz).
+
+    The methods `reward`, `terminal_reward`, `drift`, `diffusion` and `jump` give f, g, b, σ and α. Each may return a
+    constant, as a number, a list, an array or a tensor without the batch axis.
 
     Methods take `t [B,1]`, `x [B,d]`, `u [B,m]` and `z [B,k]`. Some keywords bring in further ones:
 

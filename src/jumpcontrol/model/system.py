@@ -5,12 +5,13 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from jumpcontrol.model import constraint
 from jumpcontrol.model.actions import ActionSpace
-from jumpcontrol.model.calls import Method
+from jumpcontrol.model.calls import ConstantArray, Method, outside_inference
 from jumpcontrol.model.criterion import Criterion
 from jumpcontrol.model.problem import Game, Problem, options_of, overrides, uses
 from jumpcontrol.model.states import StateSpace
@@ -123,7 +124,7 @@ class System:
             marks, rates = self.jumps.random_rule(rates, nodes, generator, copies)
         else:
             if nodes not in self._quadratures:
-                with torch.inference_mode(False):
+                with outside_inference():
                     self._quadratures[nodes] = self.jumps.quadrature(nodes)
             marks, source, shares = self._quadratures[nodes]
             marks, rates = marks[:, None].expand(-1, len(x), -1), rates.T[source] * shares[:, None]
@@ -233,10 +234,12 @@ def _methods(problem: Problem) -> dict[str, Method]:
 
 
 def _converted(problem: Problem, dtype: torch.dtype, device: torch.device) -> Problem:
-    """A copy on `device` in `dtype`, tensors kept as plain attributes included."""
+    """A copy on `device` in `dtype`, tensors and arrays kept as plain attributes included."""
     problem = copy.deepcopy(problem).to(device=device, dtype=dtype).requires_grad_(False)
     for module in problem.modules():
         for name, value in list(vars(module).items()):
             if isinstance(value, Tensor):
                 setattr(module, name, value.to(device, dtype if value.is_floating_point() else value.dtype))
+            elif type(value) is np.ndarray and value.dtype.kind == "f" and value.ndim > 0:
+                setattr(module, name, value.view(ConstantArray))
     return problem

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from jumpcontrol.model.calls import outside_inference
 from jumpcontrol.model.states import StateSpace
 from jumpcontrol.model.system import System, shock, variances
 
@@ -183,7 +184,7 @@ def _across(diffusion: Tensor, normal: Tensor) -> Tensor:
 
 
 def _slope(system: System, x: Tensor) -> Tensor:
-    with torch.inference_mode(False), torch.enable_grad():
+    with outside_inference(), torch.enable_grad():
         leaf = x.detach().clone().requires_grad_()
         level = system.inside(leaf)
         if not level.requires_grad:

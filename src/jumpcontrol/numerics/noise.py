@@ -1,6 +1,7 @@
 """The randomness of a step. None of it depends on the state or the action, so one draw drives any policy."""
 
 import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,8 +11,8 @@ from torch import Tensor
 from jumpcontrol.model.randomness import next_seed, normal, uniform
 from jumpcontrol.model.system import System
 
-# A path that expects more jumps than this in one step has blown up, and gets no more. Soon after, e^(−mean) underflows.
-_LARGEST_MEAN = 700.0
+# A path that expects more jumps than this in one step has blown up, and gets no more.
+_LARGEST_MEAN = 1000.0
 
 
 @dataclass(frozen=True)
@@ -79,13 +80,14 @@ def events_of(system: System, mean: Tensor, noise: Noise) -> Events:
 def poisson_counts(mean: np.ndarray, level: np.ndarray) -> np.ndarray:
     """The Poisson quantile at `level`: exact counts that move together when the mean changes."""
     mean = np.fmin(mean, _LARGEST_MEAN)
-    mass = np.exp(-mean)
-    remainder, counts = level - mass, np.zeros(len(level), np.int64)
+    # In logarithms, since e^(−mean) may underflow.
+    log_mean, log_mass = np.log(mean.clip(1e-300)), -mean
+    remainder, counts = level - np.exp(log_mass), np.zeros(len(level), np.int64)
     for count in itertools.count(1):
-        more = (remainder > 0) & ((mass > 1e-16) | (mean > count))
+        more = (remainder > 0) & ((log_mass > -37) | (mean > count))
         if not more.any():
             break
         counts += more
-        mass = mass * mean / count
-        remainder = remainder - mass
+        log_mass = log_mass + log_mean - math.log(count)
+        remainder = remainder - np.exp(log_mass)
     return counts

@@ -13,6 +13,8 @@ from jumpcontrol.numerics.region import Region
 _MARKS = 4
 # The closed loop is probed over this share of `Region.length`.
 _NUDGE = 1e-2
+# However small the jumps are, a step expects no more than this many, since each is simulated.
+_MOST_JUMPS = 30.0
 
 
 def speeds(system: System, t: Tensor, x: Tensor, u: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
@@ -68,10 +70,13 @@ class AdaptiveStep:
             nudged = torch.where(states.outside(nudged)[:, None], x, nudged)
         times, both = t.repeat(2, 1), torch.cat([x, nudged])
         u = self.behaviour(times, both, normal((len(x), len(system.actions.low)), generator, x).repeat(2, 1))
-        drift, variance = _speeds(system, times, both, u[0] if isinstance(u, tuple) else u, generator, 2)
+        u = u[0] if isinstance(u, tuple) else u
+        drift, variance = _speeds(system, times, both, u, generator, 2)
         drift, noise = drift.unflatten(0, (2, -1)) / length, variance.sqrt().unflatten(0, (2, -1)) / length
         distance = nudge.norm(dim=1).clamp_min(_NUDGE)
         stiffness = (drift[1] - drift[0]).norm(dim=1) / distance + ((noise[1] - noise[0]).norm(dim=1) / distance) ** 2
         rate = (drift[0].abs().amax(1) + noise[0].square().amax(1) / 0.65**2 + stiffness) / self.size
+        if system.jumps is not None:
+            rate = torch.maximum(rate, system.rates(t, x, u[: len(x)]).sum(1) / _MOST_JUMPS)
         least = self.fewest / min(region.duration, system.criterion.period or torch.inf)
         return 1 / rate.nan_to_num(0).clamp(least, max(least, self.most / region.time_scale))[:, None]

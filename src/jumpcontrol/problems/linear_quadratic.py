@@ -4,13 +4,39 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from jumpcontrol.errors import InputError
 from jumpcontrol.model.jumps import PoissonJumps
-from jumpcontrol.model.problem import Problem
+from jumpcontrol.model.problem import Problem, options_of, uses
 from jumpcontrol.problems.arguments import MOST_DIMENSIONS, number, numbers, record, size, vector
 from jumpcontrol.problems.matrices import Matrices
+
+_PASSED_ON = (
+    "initial_spread",
+    "state_bounds",
+    "action_bounds",
+    "boundary",
+    "integer_states",
+    "stopping",
+    "action_choices",
+    "average_reward",
+    "state_names",
+    "action_names",
+)
+
+
+class _Constant(nn.Module):
+    """A reward that is the same at all times and states."""
+
+    value: Tensor
+
+    def __init__(self, value: Any) -> None:
+        super().__init__()
+        self.register_buffer("value", torch.tensor(value, dtype=torch.float64))
+
+    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.value.to(x).expand(len(x), *self.value.shape)
 
 
 class LinearQuadratic(Problem):
@@ -24,6 +50,8 @@ class LinearQuadratic(Problem):
         jump_sizes, jump_rates: `[J,d]` and `[J]`; source j adds row j to the state.
         compensated: whether the jumps' mean is taken off the drift.
         dim: d, needed only if neither `initial_state` nor a matrix shows it.
+        exit_reward, stopping_reward, reflection_reward: constants; the last may be `[d]`. The other keywords are
+            those of `Problem`.
     """
 
     A: Tensor
@@ -53,6 +81,18 @@ class LinearQuadratic(Problem):
         terminal: Any = None,
         dim: int | None = None,
         initial_spread: Any = None,
+        state_bounds: Any = None,
+        action_bounds: Any = None,
+        boundary: Any = None,
+        integer_states: Any = None,
+        stopping: bool = False,
+        action_choices: Any = None,
+        average_reward: bool = False,
+        state_names: Any = None,
+        action_names: Any = None,
+        exit_reward: float | None = None,
+        stopping_reward: float | None = None,
+        reflection_reward: Any = None,
     ) -> None:
         arguments = record(locals())
         if terminal is not None and horizon is None:
@@ -72,8 +112,19 @@ class LinearQuadratic(Problem):
             jumps=jumps,
             horizon=horizon,
             stationary=True,
-            initial_spread=arguments["initial_spread"],
+            **{name: arguments[name] for name in _PASSED_ON},
         )
+        for name in ("exit_reward", "stopping_reward", "reflection_reward"):
+            if (value := arguments[name]) is not None:
+                setattr(
+                    self,
+                    name,
+                    _Constant(vector(name, value, d) if name == "reflection_reward" else number(name, value)),
+                )
+                if not uses(self, name):
+                    raise InputError(
+                        f"{name} is given but has no effect: set boundary or stopping to match, or leave it out"
+                    )
         self.arguments = arguments
         self.has_cross_term = bool(given["N"].any())
         for name, matrix in given.items():
@@ -81,6 +132,11 @@ class LinearQuadratic(Problem):
             self.register_buffer(name, torch.tensor(matrix.diagonal() if diagonal else matrix))
         mean_jump = torch.zeros(d, dtype=torch.float64) if jumps is None else jumps.rates @ jumps.marks
         self.register_buffer("mean_jump", mean_jump)
+
+    @property
+    def has_riccati_solution(self) -> bool:
+        """Bounds on the actions, and each keyword that changes the mathematics, rule it out."""
+        return not (options_of(self).extensions or torch.cat([self.action_low, self.action_high]).isfinite().any())
 
     def drift(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
         return _times(self.A, x) + _times(self.B, u)

@@ -17,7 +17,7 @@ _CLOSE = 0.1
 
 
 def kl_divergence(exact: OptimalPolicy | ActionLaw, learned: ActionLaw, generator: torch.Generator) -> Tensor:
-    """`[B]`. In closed form for two Gaussians or lists of choices, by quadrature for a scalar action, else estimated."""
+    """`[B]`. In closed form for Gaussians and choices, by quadrature for a scalar action, else estimated."""
     if isinstance(exact, Control) or getattr(exact, "deterministic", False):
         raise InputError("gamma is positive but the reference is a deterministic control: give it a covariance")
     if isinstance(exact, Categorical) and isinstance(learned, Categorical):

@@ -13,7 +13,10 @@ from jumpcontrol.model.checks.probes import Probes
 _STEPS = (1e-3, 1e-6, 1e-9)
 # A gap that closes at these shares of the step came from a kink or a jump in the function.
 _REFINEMENTS = (1e-3, 1e-6, 1e-9)
-_ADVICE = "use torch operations throughout, without detach, item, float, numpy, no_grad or torch.tensor(...)"
+_ADVICE = (
+    "use torch operations throughout, without detach, item, float, numpy, no_grad or torch.tensor(...), "
+    "and keep constant arrays as tensors or as attributes"
+)
 
 
 def check_gradient(method: UserMethod, probes: Probes, result: Tensor, letter: str) -> None:

@@ -39,6 +39,8 @@ class _Instant(NamedTuple):
 
 
 def linear_quadratic_reference(problem: LQ | TimeDependentLQ | LinearQuadratic, gamma: float) -> Reference | None:
+    if isinstance(problem, LinearQuadratic) and not problem.has_riccati_solution:
+        return None
     beta, schedule = problem.discount, problem.matrices
     limit = schedule(math.inf if isinstance(problem, ConvergentLQ) else 0.0)
     if isinstance(problem, LinearQuadratic) and problem.horizon is not None:

@@ -15,10 +15,11 @@ from jumpcontrol.reporting.figures.style import COLOURS, SHOWN, label, panels
 
 _PATHS = 512
 # Paths are recorded, and their common step is chosen anew, after this many steps.
-_STRIDE = 10
+_STRIDE = 8
 # Each window holds as many records as all before it. The last must look like the one before.
-_WINDOWS = (8, 8, 16, 32, 64)
-_SETTLED = 0.06
+_WINDOWS = (6, 6, 12, 24, 48, 96)
+# The Kolmogorov distance that counts as alike. A Brownian motion, which never settles, stays at 0.08.
+_SETTLED = 0.04
 _BINS = 40
 
 
@@ -28,32 +29,29 @@ def long_run_sample(system: System, behaviour: Behaviour, region: Region, seed: 
     if system.states.can_exit or system.criterion.stopping or region.time_span > 0:
         return None
     generator = stream(seed, "distribution")
-    rule = AdaptiveStep(system, region, behaviour, generator, size=0.1, fewest=1.0)
-    position, levels = Position.at(0.0, region.sample(_PATHS, generator)), region.centre.new_tensor([0.1, 0.5, 0.9])
-    earlier, changes = None, [torch.inf]
-    for count in _WINDOWS:
+    rule = AdaptiveStep(system, region, behaviour, generator, size=0.2, fewest=1.0)
+    position, earlier = Position.at(0.0, region.sample(_PATHS, generator)), None
+    # Without a keyword that holds the state in, it often has no such law, and the search is cut short.
+    for count in _WINDOWS if system.extensions else _WINDOWS[:-2]:
         records = []
         for _ in range(count):
-            dt = float(rule(position.t, position.x).quantile(0.1))
+            dt = float(rule(position.t, position.x).median())
             *_, (_, position) = walk(system, behaviour, position, _STRIDE, dt, generator)
             records.append(position.x)
         sample = torch.cat(records)
-        quantiles = sample.quantile(levels, dim=0)
-        width = quantiles[-1] - quantiles[0]
-        if not bool(sample.isfinite().all()) or bool((sample.std(0) < 1e-3 * region.spread).all()):
+        if not bool(sample.isfinite().all()) or bool((sample.std(0) < 1e-2 * region.spread).all()):
             return None
-        if earlier is not None:
-            # The quantiles of whole numbers move in steps, so their means are compared.
-            moved = torch.where(
-                system.states.integer, (sample.mean(0) - earlier[1]).abs(), (quantiles - earlier[0]).abs().amax(0)
-            )
-            changes.append(float((moved / torch.maximum(width, system.states.integer + 1e-3 * region.spread)).max()))
-            if changes[-1] < _SETTLED:
-                return sample
-            if len(changes) > 3 and changes[-1] > 0.9 * changes[-2]:
-                return None
-        earlier = quantiles, sample.mean(0)
+        if earlier is not None and _distance(earlier, sample) < _SETTLED:
+            return sample
+        earlier = sample
     return None
+
+
+def _distance(first: Tensor, second: Tensor) -> float:
+    """The largest Kolmogorov distance between the marginals of two samples."""
+    first, second = (sample.T.contiguous().sort(1).values for sample in (first, second))
+    below = [torch.searchsorted(sample, second, right=True) / sample.shape[1] for sample in (first, second)]
+    return float((below[0] - below[1]).abs().max())
 
 
 def distribution_figure(system: System, sample: Tensor, title: str) -> Figure:

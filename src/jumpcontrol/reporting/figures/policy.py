@@ -16,6 +16,7 @@ from jumpcontrol.model.system import System
 from jumpcontrol.networks.answer import Answer
 from jumpcontrol.networks.base import Actor, Critic
 from jumpcontrol.numerics.region import Region
+from jumpcontrol.numerics.sampled_paths import sample_paths
 from jumpcontrol.problems.references.reference import Reference
 from jumpcontrol.reporting.comparison import Strategy, in_double_precision
 from jumpcontrol.reporting.figures.style import COLOURS, SHOWN, STOPPING, draw_curves, label, legend, panels
@@ -23,6 +24,7 @@ from jumpcontrol.reporting.figures.style import COLOURS, SHOWN, STOPPING, draw_c
 _POINTS = 121
 _MAP_POINTS = 61
 _DRAWS = 64
+_STEPS = 32
 
 
 def regime_of(states: StateSpace) -> tuple[int, list[int]] | None:
@@ -88,7 +90,7 @@ class _Sections:
 
     def _section(self, all_axes: list[Axes], i: int) -> None:
         """Every tensor is `[L,K,·]`, for L regimes and K points."""
-        states, along = self.system.states, self._range(i, _POINTS)
+        states, along = self.system.states, self._range(i, _POINTS, self._shown)
         x = self.region.centre.repeat(1 if self.regime is None else len(self.regime[1]), len(along), 1)
         x[..., i], names = along, []
         if self.regime is not None:
@@ -109,7 +111,8 @@ class _Sections:
                     axes.fill_between(along, low, high, color=colour, alpha=0.15, linewidth=0)
             known = None if exact is None else curves(exact[row is None])
             labels = names or [self.system.actions.names[j] for j in row or []]
-            draw_curves(axes, along, curves(action if row else value), known, labels, **style)
+            least = 1e-4 * float(self.region.action_scale[row].min()) if row else 0.0
+            draw_curves(axes, along, curves(action if row else value), known, labels, least, **style)
             for line, colour in zip(stops, COLOURS if names else [STOPPING["color"]], strict=False):
                 if bool(line.any()):
                     shade = STOPPING | {"color": colour, "transform": axes.get_xaxis_transform()}
@@ -121,9 +124,13 @@ class _Sections:
     def _maps(self, all_axes: list[Axes]) -> None:
         """Over the two states, or over time and the one state, in the initial regime."""
         names, last = self.system.states.names, self.varied[-1]
-        up = self._range(last, _MAP_POINTS)
+        up = self._range(last, _MAP_POINTS, self._shown if len(self.varied) == 2 else self._visited)
         if len(self.varied) == 2:
-            across, name, detail = self._range(self.varied[0], _MAP_POINTS), names[self.varied[0]], self._when
+            across, name, detail = (
+                self._range(self.varied[0], _MAP_POINTS, self._shown),
+                names[self.varied[0]],
+                self._when,
+            )
         else:
             across, name, detail = torch.linspace(0, self.system.horizon or 0, _MAP_POINTS + 1)[:-1].to(up), "time", ""
         x = self.region.centre.repeat(len(up), len(across), 1)
@@ -165,10 +172,15 @@ class _Sections:
         ends = (torch.lerp(draws[int(k)], draws[int(k) + 1], k % 1) for k in (0.1 * _DRAWS - 0.5, 0.9 * _DRAWS - 0.5))
         return torch.stack([self.system.admissible(t, x, end) for end in ends]).unflatten(1, shape)
 
-    def _range(self, i: int, count: int) -> Tensor:
-        """Where nearly all starts lie, out to any face nearby that paths reach."""
+    def _range(self, i: int, count: int, sample: Tensor) -> Tensor:
+        """Where nearly all of the sample lies, out to any face nearby that paths reach."""
         states = self.system.states
-        left, right = self._starts[:, i].quantile(self._starts.new_tensor([0.005, 0.995])).tolist()
+        left, right = (
+            sample[:, i]
+            .nan_to_num(torch.nan, torch.nan, torch.nan)
+            .nanquantile(sample.new_tensor([0.005, 0.995]))
+            .tolist()
+        )
         low, high, near = float(states.low[i]), float(states.high[i]), (right - left) / 3
         lower, upper = (bool(face[i]) for face in states.faces(None))
         left = low if states.wrapped[i] or (not lower and left - low < near) else left
@@ -177,6 +189,19 @@ class _Sections:
             left, right = max(left - near / 3, low), min(right + near / 3, high)
         points = torch.linspace(left, right, count, dtype=torch.float64)
         return points.round().unique() if i in states.integers else points
+
+    @property
+    def _shown(self) -> Tensor:
+        """Where paths go later says nothing of the present, if time matters."""
+        return self._starts if self.region.time_span > 0 else self._visited
+
+    @cached_property
+    def _visited(self) -> Tensor:
+        """The starts, and where the policy takes some of them, by the horizon or within a few time scales."""
+        system, region = self.system, self.region
+        grid = 0.0, system.horizon or min(region.duration, 5 * region.time_scale), _STEPS
+        paths = sample_paths(system, self.learned.behaviour, self._starts[:100], *grid, 0, range(0, _STEPS + 1, 4))
+        return torch.cat([self._starts, paths.states[paths.alive]])
 
     def _heading(self, row: list[int] | None) -> str:
         system, name = self.system, "Value" if row is None else "Mean control" if self.stochastic else "Control"

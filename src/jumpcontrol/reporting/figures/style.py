@@ -17,7 +17,7 @@ STOPPING: dict[str, Any] = {"color": "#555555", "alpha": 0.18, "linewidth": 0}
 # A curve that varies by less than this share of its size is drawn as flat, not magnified.
 _LEAST_SPAN = 0.1
 # In inches. Fixed margins draw twice as fast as a layout engine, and ticks switch to powers of ten to fit in them.
-_WIDTH, _HEIGHT, _LEFT, _RIGHT, _ABOVE, _BELOW, _TITLE, _LEGEND = 3.3, 2.2, 0.8, 0.2, 0.4, 0.55, 0.3, 0.3
+_WIDTH, _HEIGHT, _LEFT, _RIGHT, _ABOVE, _BELOW, _TITLE, _LEGEND = 3.3, 2.2, 0.8, 0.2, 0.45, 0.55, 0.3, 0.3
 
 
 def panels(rows: int, columns: int, title: str, colour_bar: bool = False) -> tuple[Figure, list[Axes]]:
@@ -50,24 +50,33 @@ def panels(rows: int, columns: int, title: str, colour_bar: bool = False) -> tup
 
 def label(axes: Axes, title: str, x: str, y: str = "") -> None:
     # With their places given, matplotlib need not measure every tick to find them.
-    axes.set_title(title, y=1.04, fontsize=10.5, loc="left", parse_math=False)
+    axes.set_title(title, y=1.07, fontsize=10.5, loc="left", parse_math=False)
     axes.set_xlabel(x, fontsize=9.5, parse_math=False)
     axes.set_ylabel(y, fontsize=9.5, parse_math=False)
     axes.xaxis.set_label_coords(0.5, -0.14)
-    axes.yaxis.set_label_coords(-0.16, 0.5)
+    axes.yaxis.set_label_coords(-0.55 * axes.figure.dpi / axes.bbox.width, 0.5)
 
 
 def draw_curves(
-    axes: Axes, x: Tensor, learned: Tensor, exact: Tensor | None, names: Sequence[str] = (), **style: Any
+    axes: Axes,
+    x: Tensor,
+    learned: Tensor,
+    exact: Tensor | None,
+    names: Sequence[str] = (),
+    least: float = 0.0,
+    **style: Any,
 ) -> None:
-    """The columns of `learned [K,c]` in colour, and of `exact` dashed over them. Several get a legend of `names`."""
+    """The columns of `learned [K,c]` in colour, and of `exact` dashed over them. Several get a legend of `names`.
+
+    The axis spans at least `least`, so that rounding around 0 is not magnified.
+    """
     lines = []
     for column, colour in zip(range(learned.shape[1]), COLOURS, strict=False):
         lines += axes.plot(x, learned[:, column], color=colour, **{"linewidth": 2.0} | style)
         if exact is not None:
             axes.plot(x, exact[:, column], **REFERENCE)
     low, high = axes.get_ylim()
-    lacking = _LEAST_SPAN * max(abs(low), abs(high)) - (high - low)
+    lacking = max(_LEAST_SPAN * max(abs(low), abs(high)), least) - (high - low)
     if lacking > 0:
         axes.set_ylim(low - lacking / 2, high + lacking / 2)
     if len(lines) > 1 and names:

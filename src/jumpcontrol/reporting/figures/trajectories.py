@@ -32,7 +32,7 @@ def trajectory_figure(system: System, learned: Record, exact: Record | None, gam
     contents = contents if system.action_dim else contents[1:]
     figure, all_axes = panels(1, len(contents), title)
     for letter, axes, (field, names, heading) in zip("abc", all_axes, contents, strict=False):
-        curves = [None if each is None else _until_the_end(each, field)[:, : len(names)] for each in (learned, exact)]
+        curves = [None if each is None else _curves(system, each, field)[:, : len(names)] for each in (learned, exact)]
         assert curves[0] is not None
         draw_curves(axes, learned.times, curves[0], curves[1], names)
         named = len(names) == 1 and names[0] not in ("", "state", "action") and not (whose and field != "states")
@@ -51,10 +51,14 @@ def trajectory_figure(system: System, learned: Record, exact: Record | None, gam
     return figure
 
 
-def _until_the_end(record: Record, field: str) -> Tensor:
+def _curves(system: System, record: Record, field: str) -> Tensor:
     """`[K,c]` of the first path. The state and the value at which it ended are kept, and no action is."""
     values = getattr(record, field)[0].clone()
     values[int(record.alive[0].sum()) + (field != "mean_actions") :] = torch.nan
+    if field == "states":
+        # An angle that goes round is not joined across the panel.
+        width = (system.states.high - system.states.low).masked_fill(~system.states.wrapped, torch.inf)
+        values[1:] = values[1:].masked_fill(values.diff(dim=0).abs() > width / 2, torch.nan)
     return values
 
 

@@ -1,10 +1,13 @@
+import copy
 import math
+import pickle
 
 import pytest
 import torch
+from scipy import stats
 from torch import distributions as laws
 
-from jumpcontrol.model.marks import sample_marks, stratified_levels, weighted_marks
+from jumpcontrol.model.laws import fixed_rule, read_law, sample_marks, stratified_levels, weighted_marks
 
 LIKE = torch.empty(0, dtype=torch.float64)
 LAWS = {
@@ -61,3 +64,35 @@ def test_an_integrand_with_a_kink_has_no_bias():
     marks, weights = weighted_marks(LAWS["exponential"], 8, 4000, torch.Generator().manual_seed(0), LIKE)
     excess = (weights * (marks[..., 0] - 1).clamp_min(0)).sum(0).mean()
     assert excess.item() == pytest.approx(math.exp(-2) / 2, rel=1e-3)
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_the_fixed_rule_has_the_laws_moments(name):
+    law = LAWS[name]
+    marks, weights = fixed_rule(law, 256)
+    tolerance = 0.05 if law.mean.numel() > 1 else 0.004
+    assert len(marks) <= 256 and float(weights.sum()) == pytest.approx(1)
+    assert ((weights @ marks - law.mean).abs() < tolerance * law.stddev).all()
+    assert ((weights @ (marks - law.mean) ** 2 / law.variance - 1).abs() < 2 * tolerance).all()
+
+
+def test_the_fixed_rule_finds_the_atoms_of_a_discrete_law():
+    marks, weights = fixed_rule(read_law(stats.binom(2, 0.3)), 8)
+    assert marks.flatten().tolist() == [0, 1, 2] and weights.tolist() == pytest.approx([0.49, 0.42, 0.09], abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("law", "mean"),
+    [(stats.gamma(2, scale=3), [6]), (stats.Normal(mu=2, sigma=1), [2]), (stats.multivariate_normal([1, 2]), [1, 2])],
+)
+def test_scipys_laws_are_sampled_by_seed_and_integrated(law, mean):
+    law = read_law(law)
+    assert torch.equal(sample_marks(law, 1, 3, LIKE), sample_marks(law, 1, 3, LIKE))
+    marks, weights = weighted_marks(law, 16, 500, torch.Generator().manual_seed(0), LIKE)
+    assert (weights[..., None] * marks).sum(0).mean(0).tolist() == pytest.approx(mean, abs=0.04)
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda law: pickle.loads(pickle.dumps(law))])
+def test_a_law_with_an_inverse_transform_survives_copying(duplicate):
+    law = laws.Gumbel(1.0, 2.0)
+    assert torch.equal(sample_marks(duplicate(law), 5, 0, LIKE), sample_marks(law, 5, 0, LIKE))
