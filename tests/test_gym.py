@@ -3,7 +3,6 @@ import math
 import numpy as np
 import pytest
 from support.paper_runs import Harvest
-
 from support.sketches import KEYWORDS, sketch
 
 from jumpcontrol.errors import InputError
@@ -67,3 +66,26 @@ def test_bad_input_is_named():
         ProblemEnv(Harvest(), window=2.0)
     with pytest.raises(InputError, match="action must hold 2"):
         episode(ProblemEnv(LQ(dim=2)), [0.0])
+
+
+@pytest.mark.filterwarnings("ignore:.*infinity", "ignore:.*alternative render modes")
+@pytest.mark.parametrize("name", KEYWORDS)
+def test_every_keyword_passes_gymnasiums_checker(name):
+    check_env(ProblemEnv(sketch(**KEYWORDS[name]), render_mode=None))
+
+
+def test_a_stop_and_an_exit_terminate_and_pay():
+    env = ProblemEnv(sketch(**KEYWORDS["stopping"]))
+    env.reset(seed=0)
+    (x,), _, terminated, *_ = env.step(0)
+    assert not terminated and env.step(1)[1:4] == (pytest.approx(1 - x, abs=1e-6), True, False)
+    env = ProblemEnv(sketch(**KEYWORDS["exit"] | {"reward": lambda t, x, u: 0}), dt=1.0, action_range=50.0)
+    env.reset(seed=0)
+    assert env.step([1.0])[:4] == (2, 6, True, False)
+
+
+def test_choices_are_indexed():
+    env = ProblemEnv(sketch(**KEYWORDS["choices"]))
+    assert env.action_space == gymnasium.spaces.Discrete(3) and env.control(1).tolist() == [0.1]
+    with pytest.raises(InputError, match="index of a choice"):
+        episode(env, 3)

@@ -4,9 +4,14 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 
+from jumpcontrol import check_problem
 from jumpcontrol.errors import InputError
+from jumpcontrol.model.system import System
+from jumpcontrol.problems.catalog import describe
 from jumpcontrol.problems.files.building import build_problem, read_problem_file
+from jumpcontrol.problems.references.catalog import reference_for
 
 MATRICES = "# café\nB: [[0], [1]]\nQ: [1, 0.5]\nR: 1e-3\ninitial_state: [-1, 2]\ndiscount: 0.5\n"
 CLEAN = {"B": [[0], [1]], "Q": [1, 0.5], "R": 0.001, "initial_state": [-1, 2], "discount": 0.5}
@@ -147,3 +152,17 @@ def test_a_wrong_key_or_target_is_named(config, message):
 def test_a_failing_import_inside_the_users_module_is_blamed_on_that_line():
     with pytest.raises(InputError, match=r"No module named 'not_installed' \(mine\.py, line 1\)"):
         build_problem({"_target_": "mine.Mine"}, with_module("a", "import not_installed"))
+
+
+def test_matrices_take_the_keywords_and_then_have_no_riccati_reference(tmp_path):
+    (path := tmp_path / "ruin.yaml").write_text(
+        "B: 1\nQ: 1\nR: 1\nnoise: 1\ninitial_state: [1, 1]\ndiscount: 0\nstate_bounds: [0, [inf, 3]]\n"
+        "boundary: [exit, [null, reflect]]\nexit_reward: -5\nreflection_reward: [0, -2]\nstate_names: [cash, stock]"
+    )
+    problem = build_problem(read_problem_file(path), tmp_path)
+    check_problem(problem)
+    system, x = System(problem, torch.float64), torch.ones(2, 2, dtype=torch.float64)
+    assert system.states.kinds == {"exit", "reflect"} and system.states.names == ("cash", "stock")
+    assert system.exit_reward(x[:, :1], x).tolist() == [[-5]] * 2
+    assert system.reflection_reward(x[:, :1], x).tolist() == [[0, -2]] * 2
+    assert describe(problem) is not None and reference_for(problem, 0.0) is None

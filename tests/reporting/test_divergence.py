@@ -5,6 +5,7 @@ import torch
 from torch.distributions import MultivariateNormal
 from torch.distributions import kl_divergence as exact_kl
 
+from jumpcontrol.networks.choices import Categorical
 from jumpcontrol.networks.policy import Affine, Policy
 from jumpcontrol.networks.spline import SplineFlow
 from jumpcontrol.networks.squash import Squash
@@ -79,3 +80,10 @@ def test_quadrature_of_a_bounded_flow_against_a_fine_grid(bend, tolerance):
     found = divergence(Gibbs(log_density, -one[0, 0], 2 * one[0, 0]), layers, squash)
     assert expected > 10 * tolerance
     assert found.item() == pytest.approx(expected.item(), abs=tolerance)
+
+
+def test_between_two_lists_of_choices():
+    exact, learned = (
+        Categorical(torch.tensor([[p]]).log(), torch.eye(3), False) for p in ([0.5, 0.5, 0], [0.25, 0.25, 0.5])
+    )
+    assert kl_divergence(exact, learned, torch.Generator()).item() == pytest.approx(math.log(2))

@@ -7,6 +7,7 @@ from support.sketches import KEYWORDS
 from support.solutions import on_a_grid
 
 from jumpcontrol.model.system import System
+from jumpcontrol.networks.answer import Answer
 from jumpcontrol.numerics.sampled_paths import sample_paths
 from jumpcontrol.problems.game import PortfolioGame
 from jumpcontrol.problems.linear_quadratic import LinearQuadratic
@@ -116,3 +117,12 @@ def test_paths_record_every_change_of_state():
     torch.testing.assert_close(paths.rewards, -(2 * paths.states**2 + paths.actions**2)[..., 0])
     assert paths.jumps.sum(1).mean().item() == pytest.approx(0.5 * 4 * 2, rel=0.1)
     assert paths.actions[:, 0].std().item() == pytest.approx(0.5, rel=0.15)
+
+
+@pytest.mark.parametrize("name", KEYWORDS)
+def test_every_keyword_is_measured_and_an_answer_has_no_error_against_itself(name):
+    _, parts = on_a_grid(name)
+    answer = Answer(*parts)
+    level = 5.0 * parts[0].criterion.average
+    reference = Reference(lambda t, x: answer.value(t, x) + level, answer.policy)
+    assert max(measure_errors(*parts, reference, 0.0, 0, 2.0, 10, paths=8).values()) < 1e-20

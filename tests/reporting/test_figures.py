@@ -78,3 +78,42 @@ def test_names_stay_literal_and_gaps_in_the_history_do_no_harm():
     figure.savefig(io.BytesIO(), format="png", dpi=30)
     assert figure.get_suptitle() == title
     assert [len(curves(axes)[0]) for axes in figure.axes] == [9, 9]
+
+
+def test_regimes_are_lines_that_bear_their_names():
+    solution, _ = on_a_grid("constrain")
+    control, _ = solution.plot().axes
+    assert (control.get_title("left"), control.get_xlabel()) == ("Control: consumption", "wealth")
+    assert [text.get_text() for text in control.get_legend().get_texts()] == ["employed = 0", "employed = 1"]
+    for level, line in enumerate(control.lines):
+        x = [[wealth, level] for wealth in line.get_xdata()]
+        np.testing.assert_allclose(line.get_ydata(), solution.action(0, x)[:, 0], rtol=1e-5)
+
+
+def test_the_stopping_region_is_shaded():
+    (value,) = on_a_grid("stopping")[0].plot().axes
+    assert value.collections[0].get_paths()[0].vertices[:, 0].max() == pytest.approx(0.754, abs=0.06)
+
+
+def test_two_states_get_a_map_that_is_blank_outside_the_domain():
+    mesh = on_a_grid("inside")[0].plot().axes[2].collections[0]
+    corners = mesh.get_coordinates()
+    radius = np.linalg.norm((corners[1:, 1:] + corners[:-1, :-1]) / 2, axis=-1)
+    np.testing.assert_array_equal(mesh.get_array().mask, radius >= 1)
+
+
+@pytest.mark.parametrize("name", ["exit", "integer", "wrap"])
+def test_a_run_with_a_keyword_gets_its_figures(name):
+    solution, parts = on_a_grid(name)
+    drawn = run_figures(*parts, 0.0, solution._contents.region, None, 4.0, 20, 0, [], "")
+    assert set(drawn) == {"trajectories", "policy"} and np.isfinite(curves(drawn["trajectories"].axes[2])[0][0])
+
+
+def test_the_long_run_distribution_is_drawn_only_where_there_is_one():
+    system = system_of(**KEYWORDS["average"])
+    region = find_region(system, 0.0)
+    sample = long_run_sample(system, lambda t, x, noise: -x, region, 0)
+    density, edges, _ = distribution_figure(system, sample, "").axes[0].patches[0].get_data()
+    variance = (density * np.diff(edges) * ((edges[1:] + edges[:-1]) / 2) ** 2).sum()
+    assert variance == pytest.approx(0.5**2 / 2, rel=0.1)
+    assert long_run_sample(system, lambda t, x, noise: 0 * x, region, 0) is None

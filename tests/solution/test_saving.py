@@ -129,7 +129,9 @@ def test_saving_warns_if_the_policy_will_need_the_class(tmp_path):
         lambda payload: payload["actor"].update(name="torch.nn.Linear"),
         lambda payload: payload["critic"]["weights"].popitem(),
         lambda payload: payload["view"]["reward"]["steps"][0].update(op="from_file.default"),
-        lambda payload: payload["view"]["reward"]["steps"].insert(0, {"op": "ones.default", "args": [[10**11]], "kwargs": {}}),
+        lambda payload: payload["view"]["reward"]["steps"].insert(
+            0, {"op": "ones.default", "args": [[10**11]], "kwargs": {}}
+        ),
         lambda payload: payload["probes"].update(x=torch.zeros(1, 1).expand(10**11, 1)),
     ],
 )

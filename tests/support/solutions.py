@@ -1,16 +1,19 @@
 """Solutions made without training, from networks with random weights, and users' problems to make them of."""
 
+import functools
 import math
 from types import SimpleNamespace
 
 import torch
+from support.sketches import KEYWORDS, sketch
 from torch.distributions import Normal
 
 from jumpcontrol import CompoundPoisson, Game, Problem, Solution
 from jumpcontrol.model.system import System
-from jumpcontrol.numerics.survey import survey
+from jumpcontrol.numerics.scales import find_region
 from jumpcontrol.solvers.generator.method import GeneratorMethod
 from jumpcontrol.solvers.generator.settings import GeneratorSettings
+from jumpcontrol.solvers.grid.solve import coarse_answer
 from jumpcontrol.solvers.paper.method import PaperMethod
 from jumpcontrol.solvers.paper.settings import PaperSettings
 from jumpcontrol.solvers.training.method import Team
@@ -75,7 +78,7 @@ def untrained(problem, gamma=0.0, method="paper", disturbance=0.1, **settings):
     """The solution, and the method whose networks it copied."""
     kind, options, dtype = METHODS[method]
     system, generator = System(problem, dtype), torch.Generator().manual_seed(0)
-    region = survey(system, gamma)
+    region = find_region(system, gamma)
     learner = kind(system, region, gamma, 0, Team(), options(**settings))
     fitted = [buffer for name, buffer in learner.critic.named_buffers() if name == "weights"]
     with torch.no_grad():
@@ -86,3 +89,13 @@ def untrained(problem, gamma=0.0, method="paper", disturbance=0.1, **settings):
         problem, system, learner.actor, learner.critic, gamma, region, visited, NO_VERDICT, method, 0
     )
     return solution, learner
+
+
+@functools.cache
+def on_a_grid(name):
+    """A rough solution of the sketch of this name, and its system, actor and critic."""
+    system = System(problem := sketch(**KEYWORDS[name]), torch.float64)
+    region = find_region(system, 0.0)
+    found = coarse_answer(system, region, 0.0)
+    parts = system, found.actor, found.critic
+    return Solution.from_training(problem, *parts, 0.0, region, (found.t, found.x), NO_VERDICT, "grid", 0), parts

@@ -13,6 +13,7 @@ from torch.overrides import TorchFunctionMode
 _WATCHED_CALLS = 8
 # These take a second tensor only as a pattern, or convert by themselves.
 _MEANT_TO_MIX = frozenset(["to", "type_as", "copy_", "expand_as", "view_as", "reshape_as"])
+_PROMOTING = frozenset(["add", "sub", "mul", "div", "pow", "__rsub__", "__rdiv__", "where", "cat", "stack"])
 _TAKE_ARRAYS = frozenset(["tensor", "as_tensor", "asarray", "from_numpy", "new_tensor", "new"])
 _IN_PLACE = frozenset(["__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__ipow__"])
 
@@ -148,7 +149,7 @@ class _Conversion(TorchFunctionMode):
         kwargs, name = kwargs or {}, getattr(func, "__name__", "")
         operands = [a for item in (*args, *kwargs.values()) for a in _items(item) if isinstance(a, Tensor)]
         dtypes, devices = {a.dtype for a in operands if a.is_floating_point()}, {a.device for a in operands}
-        if name in _MEANT_TO_MIX or (len(dtypes) < 2 and len(devices) < 2):
+        if name in _MEANT_TO_MIX or (len(devices) < 2 and (len(dtypes) < 2 or name in _PROMOTING)):
             return func(*args, **kwargs)
         self.needed = True
         dtype, device = torch.float64 if len(dtypes) > 1 else next(iter(dtypes), self.dtype), self.device

@@ -132,7 +132,7 @@ class Problem(nn.Module):
             raise InputError(f"initial_state must hold at least one number, all finite, got {shown(state.tolist())}")
         self.state_dim = count("the length of initial_state", len(state), MOST_STATES)
         stopping, average_reward = flag("stopping", stopping), flag("average_reward", average_reward)
-        fewest = 0 if stopping or average_reward or boundary or integer_states is not None else 1
+        fewest = 0 if stopping or average_reward or boundary is not None or integer_states is not None else 1
         self.action_dim = count("action_dim", action_dim, MOST_ACTIONS // self.agents, fewest)
         self.horizon = read_horizon(None if horizon is ... else horizon)
         self.period = None if period is None else positive("period", period)
