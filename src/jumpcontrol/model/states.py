@@ -115,14 +115,14 @@ def read_integer_states(value: Any, start: Tensor) -> tuple[int, ...]:
 
 def read_boundary(value: Any, low: Tensor, high: Tensor, integers: Sequence[int]) -> tuple[Faces | None, bool]:
     """The kind of every face, and whether "exit" was named. A word applies to finite, continuous faces alone."""
-    sides = (value, value) if value is None or isinstance(value, str) else value
+    sides: Any = (value, value) if value is None or isinstance(value, str) else value
     if not is_list(sides) or len(sides) != 2:
         raise InputError(
             "boundary must be one word, or a pair (low, high) with a word, None or a list by coordinate "
             f"on each side, got {shown(value)}"
         )
     lower, upper = (_read_side(side, bound, integers) for side, bound in zip(sides, (low, high), strict=True))
-    named = {word for side in sides for word in (side if is_list(side) else [side])} - {None}
+    named = {str(word) for side in sides for word in (side if is_list(side) else [side]) if word is not None}
     for i, pair in enumerate(zip(lower, upper, strict=True)):
         if pair.count("wrap") == 1:
             raise InputError(

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -187,7 +187,7 @@ class System:
         """`[B,n,o]`."""
         return self.methods["observe"](x) if "observe" in self.methods else x[:, None]
 
-    def call(self, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+    def call(self, function: Callable[..., Any], *arguments: Tensor) -> Tensor:
         """Run any function of the user's in this system's dtype and on its device, whatever constants it holds."""
         return Method(function, self.initial_state).run(*arguments)
 
@@ -223,10 +223,15 @@ def _methods(problem: Problem) -> dict[str, Method]:
     shapes: dict[str, list] = {"drift": [(d,)], "diffusion": [(d,), (d, None)], "reward": paid, "terminal_reward": paid}
     if problem.jumps is not None:
         shapes["jump"] = [(d,)]
-        optional = {"jump_intensity": [(), (len(problem.jumps.rates),)], "compensator": [(d,)]}
+        optional: dict[str, list] = {"jump_intensity": [(), (len(problem.jumps.rates),)], "compensator": [(d,)]}
         shapes |= {name: shape for name, shape in optional.items() if overrides(problem, name)}
     pushed = [(d,), (n, d)] if is_game else [(d,)]
-    by_keyword = {"inside": [()], "exit_reward": paid, "stopping_reward": paid, "reflection_reward": pushed}
+    by_keyword: dict[str, list] = {
+        "inside": [()],
+        "exit_reward": paid,
+        "stopping_reward": paid,
+        "reflection_reward": pushed,
+    }
     shapes |= {name: shape for name, shape in by_keyword.items() if uses(problem, name)}
     if is_game:
         shapes["observe"] = [(n, None)]

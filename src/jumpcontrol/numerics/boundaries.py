@@ -78,7 +78,7 @@ def land(states: StateSpace, before: Tensor, after: Tensor) -> tuple[Tensor, Ten
 
 
 def first_exit(
-    system: System, t: Tensor, x: Tensor, u: Tensor, end: Tensor, diffusion: Tensor, dt: Tensor, levels: Tensor
+    system: System, t: Tensor, x: Tensor, u: Tensor, end: Tensor, diffusion: Tensor, dt: float | Tensor, levels: Tensor
 ) -> tuple[Crossing | None, Tensor | None]:
     """The exits of steps from `x` to `end`, for exponential `levels [B,d+1]`: one a coordinate, and one for `inside`.
 

@@ -71,10 +71,10 @@ def events_of(system: System, mean: Tensor, noise: Noise) -> Events:
     counts = poisson_counts(means[path, source], levels[path, source])
     path, source = path.repeat(counts), source.repeat(counts)
     turn = np.arange(len(path)) - path.searchsorted(path)
-    events = [torch.from_numpy(part).to(mean.device) for part in (path, source, turn)]
+    paths, sources, turns = (torch.from_numpy(part).to(mean.device) for part in (path, source, turn))
     if len(path) == 0:
-        return Events(*events, noise.arrivals[:0])
-    return Events(*events, system.jumps.draw(events[1], events[0], events[2], len(levels), noise.seed + 2))
+        return Events(paths, sources, turns, noise.arrivals[:0])
+    return Events(paths, sources, turns, system.jumps.draw(sources, paths, turns, len(levels), noise.seed + 2))
 
 
 def poisson_counts(mean: np.ndarray, level: np.ndarray) -> np.ndarray:

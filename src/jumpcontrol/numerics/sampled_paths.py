@@ -60,7 +60,8 @@ def sample_paths(
     position = Position.at(t0, start.to(system.initial_state))
     times = torch.linspace(t0, t0 + duration, steps + 1, dtype=torch.float64).to(position.x)
     zero, clock = torch.zeros_like(position.x), times[:, None, None].expand(-1, len(start), 1)
-    jumps, pushes, returns, discounting, records = zero, zero, torch.zeros_like(position.t), 1.0, []
+    jumps, pushes, records = zero, zero, []
+    returns, discounting = torch.zeros_like(position.t), torch.ones_like(position.t)
     dt, block = duration / steps, max(1, _NUMBERS_AT_ONCE // zero.numel())
     blocks = (draw_steps(system, min(block, steps - k), len(zero), dt, generator) for k in range(0, steps, block))
     noises = itertools.chain.from_iterable(blocks)

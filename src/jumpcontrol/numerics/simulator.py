@@ -67,7 +67,9 @@ def euler_step(
         return step
     if system.states.free:
         step.jumped = path = events.path
-        step.jumps = system.jump(*(a.index_select(0, path) for a in (t, at, u)), events.marks)
+        step.jumps = system.jump(
+            t.index_select(0, path), at.index_select(0, path), u.index_select(0, path), events.marks
+        )
         step.state = moved.index_add(0, path, step.jumps)
     else:
         _jump_in_turn(system, step, t, u, events, rates, noise.seed)

@@ -72,7 +72,7 @@ def check_crossing(system: System, probes: Probes) -> list[str]:
             if (fleeing or indifferent) and _stands_alone(system, probes, actions, i, bound, inward, line):
                 raise InputError(message)
             notes.append(f"from near the bound, {message}. Ignore this if a good policy stays far from it")
-        elif drifting and indifferent and bool(line.returns.any()):
+        elif drifting and indifferent and bool((line.returns & ~line.leaves).any()):
             notes.append(
                 f"an action can carry {where}, and the reward does not discourage it. state_bounds alone is no "
                 "barrier: pass boundary='constrain' if the action must keep the state inside, or 'exit' if the run ends"

@@ -72,8 +72,8 @@ def distribution_figure(system: System, sample: Tensor, title: str) -> Figure:
             edges[0] = left
         for (name, group), colour in zip(groups.items(), COLOURS, strict=False):
             density = torch.histogram(group[:, i].contiguous(), edges).hist / (len(sample) * edges.diff())
-            axes.stairs(density, edges, color=colour, alpha=0.2, fill=True)
-            axes.stairs(density, edges, color=colour, linewidth=1.6, label=name)
+            axes.stairs(density.numpy(), edges.numpy(), color=colour, alpha=0.2, fill=True)
+            axes.stairs(density.numpy(), edges.numpy(), color=colour, linewidth=1.6, label=name)
         if regime is not None:
             for text in axes.legend(fontsize=8, frameon=False).get_texts():
                 text.set_parse_math(False)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import torch
 from matplotlib.axes import Axes
@@ -108,15 +109,15 @@ class _Sections:
 
             if band is not None and row is not None:
                 for low, high, colour in zip(curves(band[0]).T, curves(band[1]).T, COLOURS, strict=False):
-                    axes.fill_between(along, low, high, color=colour, alpha=0.15, linewidth=0)
+                    axes.fill_between(along.numpy(), low.numpy(), high.numpy(), color=colour, alpha=0.15, linewidth=0)
             known = None if exact is None else curves(exact[row is None])
             labels = names or [self.system.actions.names[j] for j in row or []]
             least = 1e-4 * float(self.region.action_scale[row].min()) if row else 0.0
             draw_curves(axes, along, curves(action if row else value), known, labels, least, **style)
             for line, colour in zip(stops, COLOURS if names else [STOPPING["color"]], strict=False):
                 if bool(line.any()):
-                    shade = STOPPING | {"color": colour, "transform": axes.get_xaxis_transform()}
-                    axes.fill_between(along, 0, 1, where=line, **shade)
+                    shade: dict[str, Any] = STOPPING | {"color": colour, "transform": axes.get_xaxis_transform()}
+                    axes.fill_between(along.numpy(), 0, 1, where=line.tolist(), **shade)
             if i in states.integers:
                 axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
             label(axes, self._heading(row) + self._when, states.names[i])
@@ -143,12 +144,18 @@ class _Sections:
         for axes, row in zip(all_axes, self.rows, strict=True):
             values = action[..., row[0]] if row else value[..., 0]
             axes.grid(False)
-            mesh = axes.pcolormesh(across, up, values, cmap="viridis", shading="nearest", rasterized=True)
+            mesh = axes.pcolormesh(
+                across.numpy(), up.numpy(), values.numpy(), cmap="viridis", shading="nearest", rasterized=True
+            )
             bar = axes.figure.colorbar(mesh, cax=axes.inset_axes((1.03, 0, 0.04, 1)), ticks=MaxNLocator(5))
             bar.ax.tick_params(labelsize=9)
             if bool(stops.any()):
-                axes.contourf(across, up, stops.double(), [0.5, 1.5], colors="#d0d0d0", alpha=0.75)
-                axes.contour(across, up, stops.double(), [0.5], colors="#222222", linewidths=1.0)
+                axes.contourf(
+                    across.numpy(), up.numpy(), stops.double().numpy(), [0.5, 1.5], colors="#d0d0d0", alpha=0.75
+                )
+                axes.contour(
+                    across.numpy(), up.numpy(), stops.double().numpy(), [0.5], colors="#222222", linewidths=1.0
+                )
             label(axes, self._heading(row) + detail, name, names[last])
 
     def _evaluate(self, strategy: Strategy, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -70,9 +70,9 @@ def draw_curves(
 
     The axis spans at least `least`, so that rounding around 0 is not magnified.
     """
-    lines = []
+    lines, style = [], dict[str, Any](linewidth=2.0) | style
     for column, colour in zip(range(learned.shape[1]), COLOURS, strict=False):
-        lines += axes.plot(x, learned[:, column], color=colour, **{"linewidth": 2.0} | style)
+        lines += axes.plot(x, learned[:, column], color=colour, **style)
         if exact is not None:
             axes.plot(x, exact[:, column], **REFERENCE)
     low, high = axes.get_ylim()
