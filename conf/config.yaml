@@ -15,7 +15,7 @@ seed: 0
 iterations: null # the method's own budget
 problem_file: null
 name: null # the problem's
-objective: estimated_residual # the metric that hydra/sweeper=optuna minimises
+objective: estimated_excess # the metric that hydra/sweeper=optuna minimises
 
 evaluation:
   errors: true

@@ -5,10 +5,13 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from jumpcontrol.errors import InputError
+import torch
+
+from jumpcontrol.errors import DivergedError, InputError
 from jumpcontrol.experiment.config import RunConfig, build, keys_of, refuse_unknown
 from jumpcontrol.experiment.overrides import compose, conf_folder, key_of, select
 from jumpcontrol.model.problem import Problem
+from jumpcontrol.model.system import System
 from jumpcontrol.solvers.catalog import SOLVERS
 from jumpcontrol.solvers.solver import Result
 from jumpcontrol.verification import Verification
@@ -26,7 +29,9 @@ _ALIASES = {
 }
 KEYS = [*(key for solver in SOLVERS.values() for key in keys_of(solver.Settings, "method.")), *_ALIASES]
 
-_BUDGETS = {"iterations", "max_iterations"}
+_BUDGETS = {"iterations", "max_iterations", "max_nodes"}
+# With a third continuous state the grid is coarse and slow, and so only the second choice.
+_MOST_CONTINUOUS = 2
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,12 @@ class Attempt:
     def is_converged(self) -> bool:
         return self.verification is not None and self.verification.status == "converged"
 
+    @property
+    def outcome(self) -> str:
+        if self.verification is not None:
+            return f"is unconverged ({self.verification.advice})"
+        return f"{'diverged' if isinstance(self.error, DivergedError) else 'failed'} ({self.error})"
+
 
 def first_method(
     name: str, overrides: Sequence[str], problem: Problem, gamma: float, built_in: str | None
@@ -50,8 +61,8 @@ def first_method(
     given = _given_settings(overrides)
     is_free = name == "auto" and not given
     if name == "auto":
-        owners = (other for other, solver in SOLVERS.items() if given.keys() <= set(keys_of(solver.Settings)))
-        name = next(owners, "generator")
+        order = ["grid", *SOLVERS] if _suits_the_grid(problem, gamma) else list(SOLVERS)
+        name = next((other for other in order if given.keys() <= set(keys_of(SOLVERS[other].Settings))), "generator")
     method = resolve(name, overrides, built_in)
     if reason := obstacle(method, problem, gamma):
         raise InputError(reason)
@@ -61,8 +72,30 @@ def first_method(
 
 
 def next_method(config: RunConfig, problem: Problem, attempts: Sequence[Attempt]) -> Method | None:
-    """What to try after these attempts, if anything."""
-    return None
+    """What to try after these attempts, if anything, which the user is told. The grid is quickest, so it goes first."""
+    last = attempts[-1]
+    if last.is_converged or (config.trainer.max_time and SOLVERS[last.method["name"]].trains):
+        return None
+    untried = [name for name in ("grid", "generator") if all(name != past.method["name"] for past in attempts)]
+    others = [resolve(name) for name in untried if config.fallback]
+    options = [method for method in others if not obstacle(method, problem, config.gamma)]
+    if cured := _cured(config, attempts):
+        options.insert(0, cured)
+    if not options:
+        return None
+    method = min(options, key=lambda method: SOLVERS[method["name"]].trains)
+    before = next((past.method for past in attempts if past.method["name"] == method["name"]), method)
+    changes = "".join(f" method.{key}={value}" for key, value in method.items() if value != before[key])
+    message = f"method={last.method['name']} {last.outcome}; trying method={method['name']}{changes}"
+    warnings.warn(" ".join(message.split()), stacklevel=1)
+    return method
+
+
+def best_attempt(attempts: Sequence[Attempt]) -> Attempt:
+    """The answer that is least past the verdict's limits. Only a converged one overrules a first that diverged."""
+    answered = [(attempt.verification.excess, k) for k, attempt in enumerate(attempts) if attempt.verification]
+    best = attempts[min(answered)[1] if answered else 0]
+    return attempts[0] if isinstance(attempts[0].error, DivergedError) and not best.is_converged else best
 
 
 def resolve(choice: str, overrides: Sequence[str] = (), built_in: str | None = None) -> Method:
@@ -89,7 +122,30 @@ def settings_of(method: Method) -> Any:
 
 
 def obstacle(method: Method, problem: Problem, gamma: float) -> str | None:
-    return SOLVERS[method["name"]].obstacle(problem, gamma, settings_of(method))
+    return SOLVERS[method["name"]].obstacle(System(problem, torch.float64), gamma, settings_of(method))
+
+
+def _suits_the_grid(problem: Problem, gamma: float) -> bool:
+    system = System(problem, torch.float64)
+    is_small = int((~system.states.integer).sum()) <= _MOST_CONTINUOUS
+    return bool(system.extensions) and is_small and not obstacle({"name": "grid"}, problem, gamma)
+
+
+def _cured(config: RunConfig, attempts: Sequence[Attempt]) -> Method | None:
+    """The best attempt with the settings that its verdict advises: once in a run, and never over the user's own."""
+    best, names = best_attempt(attempts), [attempt.method["name"] for attempt in attempts]
+    fixed = {key for key, value in _given_settings(config.overrides).items() if value is not None}
+    # The paper's algorithm is run to see what it does with its own settings.
+    if best.verification is None or fixed & _BUDGETS or len(set(names)) < len(names) or "paper" in names:
+        return None
+    keys = {key if key == "model" else f"method.{key}": key for key in best.method if key not in fixed}
+    changes = best.verification.remedy({name: best.method[key] for name, key in keys.items()})
+    cured = best.method | {keys[name]: value for name, value in changes.items()}
+    try:
+        settings_of(cured)
+    except InputError:  # past a setting's limit
+        return None
+    return cured if changes else None
 
 
 def _given_settings(overrides: Sequence[str]) -> dict[str, str | None]:

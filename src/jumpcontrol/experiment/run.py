@@ -1,5 +1,6 @@
 """One run from end to end: solve, verify, try again where that may help, save, assess, report."""
 
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict
@@ -13,7 +14,7 @@ from jumpcontrol.experiment.assessment import Assessment
 from jumpcontrol.experiment.config import RunConfig
 from jumpcontrol.experiment.console import Progress
 from jumpcontrol.experiment.folder import RunFolder, failure, write_whole
-from jumpcontrol.experiment.methods import Attempt, Method, next_method, settings_of
+from jumpcontrol.experiment.methods import Attempt, Method, best_attempt, next_method, settings_of
 from jumpcontrol.experiment.tables import Table
 from jumpcontrol.experiment.tracking import Tracker
 from jumpcontrol.model.problem import Problem
@@ -108,6 +109,8 @@ class Run:
             self.attempts.append(self._attempt(method, system, region))
             method = next_method(config, self.problem, self.attempts)
             result = self._keep_best(system, region, upcoming=method)
+        if len(self.attempts) > 1 and not (last := self.attempts[-1]).is_converged and last.method != config.method:
+            warnings.warn(f"method={last.method['name']} {last.outcome}; the earlier attempt stands", stacklevel=1)
         if result is None:
             raise next(attempt.error for attempt in self.attempts if attempt.error)
         self._assess(Assessment(config, self.problem, system, region, result))
@@ -121,7 +124,8 @@ class Run:
             result = solver.solve(Task(self.problem, region, config.gamma, config.seed, settings_of(method)), context)
         except Exception as error:
             # A full disk or a damaged checkpoint is to be put right; another method is no cure for it.
-            if isinstance(error, OSError) or (solver.trains and not isinstance(error, DivergedError)):
+            is_repairable = solver.trains and not self.attempts and not isinstance(error, DivergedError)
+            if isinstance(error, OSError) or is_repairable:
                 raise
             return Attempt(method, error=error)
         self.progress("verifying")
@@ -130,7 +134,7 @@ class Run:
     def _keep_best(self, system: System, region: Region, upcoming: Method | None) -> Result | None:
         """Make the solution, the metrics and config.yaml those of the best attempt so far."""
         config, attempts = self.config, self.attempts
-        best = next((attempt for attempt in attempts if attempt.is_converged), attempts[0])
+        best = best_attempt(attempts)
         methods = [attempt.method for attempt in attempts] + ([upcoming] if upcoming else [])
         config.method = best.method
         if best.result is not None and best.verification is not None:

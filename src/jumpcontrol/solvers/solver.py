@@ -9,6 +9,7 @@ from typing import Any, Protocol
 from torch import Tensor
 
 from jumpcontrol.model.problem import Problem
+from jumpcontrol.model.system import System
 from jumpcontrol.networks.base import Actor, Critic
 from jumpcontrol.numerics.region import Region
 from jumpcontrol.solvers.training.config import TrainerConfig
@@ -81,7 +82,7 @@ class Solver(ABC):
     precision = "64-true"
     trains = False
 
-    def obstacle(self, problem: Problem, gamma: float, settings: Any) -> str | None:
+    def obstacle(self, system: System, gamma: float, settings: Any) -> str | None:
         """One line on why it cannot take this problem, where that is known at once."""
         return None
 

@@ -1,0 +1,156 @@
+import json
+import math
+import signal
+from dataclasses import replace
+
+import pytest
+import torch
+import yaml
+from support.runs import BARE, ROOT, Tracking, after_rollout, assert_same_weights
+
+from jumpcontrol import DivergedError, Problem, load, solve
+from jumpcontrol.experiment import methods, run
+from jumpcontrol.experiment.overrides import normalise
+from jumpcontrol.experiment.planning import plan
+from jumpcontrol.solvers.catalog import SOLVERS
+from jumpcontrol.verification import Verification
+
+pytestmark = pytest.mark.filterwarnings("ignore:the solution is unconverged")
+
+
+class Reflected(Problem):
+    def __init__(self, dim=1):
+        super().__init__(
+            initial_state=[0.5] * dim,
+            action_dim=1,
+            discount=1.0,
+            stationary=True,
+            state_bounds=(0.0, 1.0),
+            boundary="reflect",
+        )
+
+    def drift(self, t, x, u):
+        return u.expand_as(x)
+
+    def diffusion(self, t, x, u):
+        return torch.full_like(x, 0.3)
+
+    def reward(self, t, x, u):
+        return -(x**2).sum(1) - u[:, 0] ** 2
+
+
+@pytest.mark.parametrize(
+    "problem, overrides, name, fallback",
+    [
+        (Tracking(), [], "generator", True),
+        (Reflected(2), [], "grid", True),
+        (Reflected(3), [], "generator", True),
+        (Reflected(), ["iterations=5"], "generator", False),
+        (Reflected(), ["model=auto"], "generator", False),
+        (Reflected(), ["method.hidden=8"], "generator", False),
+        (Reflected(), ["method.tolerance=1e-9"], "grid", False),
+        (Tracking(), ["method.tolerance=1e-9"], "generator", False),
+        (Tracking(), ["method.max_nodes=500"], "grid", False),
+        (Tracking(), ["method=grid"], "grid", False),
+    ],
+)
+def test_auto_chooses_by_the_problem_and_a_setting_selects_its_method(problem, overrides, name, fallback):
+    config = plan(normalise(overrides), problem).config
+    assert (config.method["name"], config.fallback) == (name, fallback)
+
+
+@pytest.fixture
+def verdicts(monkeypatch):
+    """Solvers on a tiny budget, and the verdicts that the test appends: an excess, or an error of the solver."""
+    judged = load(ROOT / "tests/fixtures/solutions/format1-paper-portfolio.pt").verification
+    scripted, resolve, grid = [], methods.resolve, type(SOLVERS["grid"])
+    small = {"generator": {"iterations": 6, "hidden": 4, "batch_size": 32}, "grid": {"max_nodes": 200}}
+    monkeypatch.setattr(methods, "resolve", lambda name, *rest: resolve(name, *rest) | small[name])
+
+    def verify(*_):
+        excess = scripted.pop(0)
+        status, advice = ("converged", "") if excess <= 1 else ("unconverged", "the reason")
+        return replace(judged, status=status, advice=advice, excess=excess)
+
+    def failing(solve):
+        def wrapper(*arguments):
+            if isinstance(scripted[0], Exception):
+                raise scripted.pop(0)
+            return solve(*arguments)
+
+        return wrapper
+
+    monkeypatch.setattr(run, "verify", verify)
+    monkeypatch.setattr(Verification, "remedy", lambda *_: {})
+    for kind in (grid, type(SOLVERS["generator"])):
+        monkeypatch.setattr(kind, "solve", failing(kind.solve))
+    return scripted
+
+
+def recorded(folder):
+    config, metrics = yaml.safe_load((folder / "config.yaml").read_text()), (folder / "metrics.json").read_text()
+    assert config["method"]["name"] == json.loads(metrics)["method"] == load(folder).method
+    assert ("critic_loss" in (folder / "metrics.csv").read_text()) == (load(folder).method == "generator")
+    return config
+
+
+@pytest.mark.parametrize(
+    "problem, script, tried, kept",
+    [
+        (Tracking(), [5.0, 0.5], ["generator", "grid"], "grid"),
+        (Tracking(), [5.0, 9.0], ["generator", "grid"], "generator"),
+        (Tracking(), [5.0, MemoryError()], ["generator", "grid"], "generator"),
+        (Tracking(), [DivergedError("blew up"), 0.5], ["generator", "grid"], "grid"),
+    ],
+)
+def test_the_other_method_is_tried_and_every_record_names_the_better(problem, script, tried, kept, verdicts, tmp_path):
+    verdicts += script
+    with pytest.warns(UserWarning) as caught:
+        assert solve(problem, overrides=BARE, output_dir=tmp_path).method == kept
+    assert str(caught[0].message).endswith(f"trying method={tried[1]}")
+    assert [method["name"] for method in recorded(tmp_path)["attempts"]] == tried
+
+
+def test_an_unconverged_second_answer_does_not_hide_a_divergence(verdicts):
+    verdicts += [DivergedError("the value is infinite"), 5.0]
+    with pytest.warns(UserWarning, match="trying|stands"), pytest.raises(DivergedError, match="infinite"):
+        solve(Tracking(), overrides=BARE)
+
+
+@pytest.mark.filterwarnings("ignore:method=")
+def test_a_run_stopped_in_its_second_method_keeps_the_first_answer_and_goes_on(verdicts, tmp_path, monkeypatch):
+    whole, broken = tmp_path / "whole", tmp_path / "broken"
+    verdicts += [5.0, 0.5, 5.0, 0.5]
+    solve(Reflected(), overrides=BARE, output_dir=whole)
+    with after_rollout(monkeypatch, 1, lambda: signal.raise_signal(signal.SIGINT)), pytest.raises(KeyboardInterrupt):
+        solve(Reflected(), overrides=BARE, output_dir=broken)
+    assert load(broken).method == yaml.safe_load((broken / "config.yaml").read_text())["method"]["name"] == "grid"
+    verdicts.insert(0, 5.0)
+    assert solve(Reflected(), overrides=[f"resume={broken}"]).method == "generator"
+    assert recorded(broken)["attempts"] == recorded(whole)["attempts"]
+    assert_same_weights(whole, broken)
+
+
+@pytest.mark.parametrize(
+    "given, widths",
+    [([], [4, 8]), (["method.hidden=4"], []), (["method.max_iterations=9"], []), (["trainer.max_time=0:1:0:0"], [])],
+)
+@pytest.mark.filterwarnings("ignore:method=")
+def test_a_cure_is_tried_once_unless_the_user_fixed_it_or_the_budget(given, widths, verdicts, tmp_path, monkeypatch):
+    def widen(self, settings):
+        return {key: 2 * value for key, value in settings.items() if key == "method.hidden"}
+
+    monkeypatch.setattr(Verification, "remedy", widen)
+    verdicts += [5.0, 2.0]
+    solve(Tracking(), overrides=["method=generator", *given, *BARE], output_dir=tmp_path)
+    config = recorded(tmp_path)
+    assert [method["hidden"] for method in config["attempts"]] == widths
+    assert config["method"]["hidden"] == max(widths, default=4)
+
+
+def test_the_grid_measures_an_actor_critic_on_a_problem_of_ones_own(tmp_path):
+    """V = −p x² − c solves the HJB equation of `Tracking`, with p² + 3p = 1."""
+    solution = solve(Tracking(), overrides=["method=generator", "evaluation.reference=grid", "evaluation.steps=100"])
+    assert solution.status == "converged"
+    assert solution.action(0.0, [1.0]).item() == pytest.approx((3 - math.sqrt(13)) / 2, rel=1e-2)
+    assert solution.metrics["error_value"] < 1e-4 < 0.1 < solution.metrics["untrained_error_value"]
