@@ -12,17 +12,28 @@ AGENTS ?=
 STEPS ?=
 JOBS ?=
 OVERRIDES ?=
+# An index to take torch from first, such as PyTorch's own for the CPU.
+TORCH_INDEX ?=
 
-.PHONY: install run test lint benchmark accuracy reproduce-table2 reproduce-table3 reproduce-figures
+PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+IS_RECENT := -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null
+
+.PHONY: install run test lint docs gallery benchmark accuracy reproduce-table2 reproduce-table3 reproduce-figures
 
 run: install
 	$(BIN)/python -m src.train $(ARGS)
 
 install: $(INSTALLED)
 
+# A .venv that was made with too old a Python is made again.
 $(INSTALLED): pyproject.toml constraints.txt
-	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	@test -x $(BIN)/pip && $(BIN)/python $(IS_RECENT) || { \
+		$(PYTHON) $(IS_RECENT) || { echo "error: $(PYTHON) is not Python 3.11 or later: try make PYTHON=python3.11" >&2; exit 2; }; \
+		$(PYTHON) -m venv --clear .venv; }
+	@if [ -n "$(TORCH_INDEX)" ]; then $(PIP) --index-url "$(TORCH_INDEX)" torch; \
+	elif [ "$$(uname)" = Linux ] && ! $(BIN)/python -m pip show --quiet torch 2>/dev/null; then \
+		echo "note: on Linux the usual torch brings about 5 GB of CUDA. Without a GPU, add TORCH_INDEX=<PyTorch's CPU index>"; fi
+	$(PIP) --editable ".[dev]"
 	touch $@
 
 test: install
@@ -33,6 +44,18 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The site, in outputs/site/. Building it runs the notebook.
+docs: $(INSTALLED)-docs
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env --conf-dir docs/site docs outputs/site/html
+	@echo "open outputs/site/html/index.html"
+
+$(INSTALLED)-docs: $(INSTALLED)
+	$(PIP) --editable ".[docs]"
+	touch $@
+
+gallery: install
+	$(BIN)/python docs/site/gallery.py $(ARGS)
 
 benchmark: install
 	$(BIN)/python -m benchmarks.compare $(ARGS)
