@@ -1,7 +1,10 @@
 import re
+import runpy
 from pathlib import Path
 
 import pytest
+
+from jumpcontrol import Problem, check_problem
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -18,3 +21,13 @@ def test_the_python_examples_run_in_order(page, tmp_path, monkeypatch):
         # Padded, so that a traceback gives the line in the page.
         code = "\n" * text.count("\n", 0, block.start(1)) + block[1]
         exec(compile(code, str(page), "exec"), namespace)
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/gallery/*.py")), ids=lambda script: script.stem)
+def test_a_gallery_page_shows_its_script_as_it_is_and_a_converged_answer(script):
+    written = (ROOT / f"docs/gallery/{script.stem}.md").read_text("utf-8")
+    printed = written.partition("```text\n")[2].removesuffix("```\n")
+    assert written == runpy.run_path(str(ROOT / "docs/site/gallery.py"))["page"](script, printed), "run `make gallery`"
+    assert printed.startswith("converged")
+    (kind,) = (value for value in runpy.run_path(str(script)).values() if Problem in getattr(value, "__bases__", ()))
+    check_problem(kind())

@@ -1,6 +1,6 @@
 r"""# Operations: how many servers to open for a queue
 
-Customers arrive at the rate 2 and wait in one line, which holds up to 20. A manager opens $k \in \{1, 2, 3, 4\}$ servers,
+Customers arrive at the rate 2 and wait in one line, which holds up to 20. A manager opens $k$ of four servers,
 each of which serves at the rate 1. Waiting costs 1 for each customer and unit of time, and the servers cost $k^2$:
 
 $$

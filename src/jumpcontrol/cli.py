@@ -23,19 +23,23 @@ problems:
   game            a portfolio game with relative performance; problem.agents sets its size
 
 keys:
-  problem=NAME            or problem_file=FILE.yaml for a problem of your own
-  gamma=, seed=           the weight of the entropy bonus (by default the problem's own), and the seed
-  iterations=             by default the method's own budget
-  method=generator|paper  with method.<setting>=
-  model=gaussian|flow     optimizer=adam|soap     logger=wandb|csv     trainer=cpu|gpu|ddp
-  resume=FOLDER           go on with a run or a sweep that was stopped
-  hydra.run.dir=FOLDER    or hydra.sweep.dir=; by default a new folder under outputs/
+  problem=NAME               or problem_file=FILE.yaml for a problem of your own
+  gamma=, seed=              the weight of the entropy bonus (by default the problem's own), and the seed
+  method=auto                the grid for a small problem with boundaries, stopping or the like, else the generator;
+                             or generator, grid, paper or paper_printed, with method.<setting>=
+  iterations=                by default the method's own budget
+  model=gaussian|flow        optimizer=adam|soap    logger=wandb|csv    trainer=cpu|gpu|ddp
+  evaluation.reference=grid  errors against the grid, for a problem with up to three states
+  resume=FOLDER              go on with a run or a sweep that was stopped
+  hydra.run.dir=FOLDER       or hydra.sweep.dir=; by default a new folder under outputs/
+  hydra/launcher=cores|slurm runs a sweep's jobs; hydra/sweeper=optuna searches, on objective=<metric>
 
 examples:
   jumpcontrol problem=merton
   jumpcontrol +problem=lq_periodic -m gamma=0,0.05
   jumpcontrol problem=game problem.agents=5 method=paper iterations=100
   jumpcontrol -m problem.dim=1,5 seed=0,1,2 hydra/launcher=cores
+  jumpcontrol problem=merton method=grid
   jumpcontrol problem_file=my_problem.yaml gamma=0.1
 
 In a checkout, `python -m src.train` is the same program. docs/configuration.md has every key.

@@ -81,6 +81,16 @@ def test_a_run_stopped_in_format_1_still_resumes(fixture, tmp_path):
     assert load(folder).metrics["iterations"] == history[-1]["iteration"] > earlier["iteration"] > 0
 
 
+def test_a_sweep_stopped_in_format_1_goes_on_and_keeps_its_finished_job(tmp_path):
+    sweep = shutil.copytree(FIXTURES / "format1-sweep", tmp_path / "sweep")
+    assert main([f"resume={sweep}"]) == 0
+    assert (sweep / "0/solution.pt").read_bytes() == (FIXTURES / "format1-sweep/0/solution.pt").read_bytes()
+    assert (sweep / "sweep.csv").read_text().count("unconverged") == 2
+    # The jobs differ in name alone, so the second ends where the first release ended the first.
+    finished, resumed = (load(sweep / job) for job in "01")
+    assert resumed.value(0, [5.0]).item() == pytest.approx(finished.value(0, [5.0]).item(), rel=1e-3)
+
+
 def test_a_damaged_checkpoint_is_named_and_left_as_it_is(tmp_path, capsys):
     folder = shutil.copytree(FIXTURES / "stopped-paper", tmp_path / "run")
     damaged = (folder / "checkpoint.ckpt").read_bytes()[:2000]
