@@ -93,7 +93,11 @@ def next_method(config: RunConfig, problem: Problem, attempts: Sequence[Attempt]
 
 def best_attempt(attempts: Sequence[Attempt]) -> Attempt:
     """The answer that is least past the verdict's limits. Only a converged one overrules a first that diverged."""
-    answered = [(attempt.verification.excess, k) for k, attempt in enumerate(attempts) if attempt.verification]
+    answered = [
+        (getattr(attempt.verification, "excess", not attempt.is_converged), k)
+        for k, attempt in enumerate(attempts)
+        if attempt.verification
+    ]
     best = attempts[min(answered)[1] if answered else 0]
     return attempts[0] if isinstance(attempts[0].error, DivergedError) and not best.is_converged else best
 
@@ -136,6 +140,8 @@ def _cured(config: RunConfig, attempts: Sequence[Attempt]) -> Method | None:
     best, names = best_attempt(attempts), [attempt.method["name"] for attempt in attempts]
     fixed = {key for key, value in _given_settings(config.overrides).items() if value is not None}
     # The paper's algorithm is run to see what it does with its own settings.
+    if not hasattr(best.verification, "remedy"):
+        return None
     if best.verification is None or fixed & _BUDGETS or len(set(names)) < len(names) or "paper" in names:
         return None
     keys = {key if key == "model" else f"method.{key}": key for key in best.method if key not in fixed}
