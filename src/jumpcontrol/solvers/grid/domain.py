@@ -1,5 +1,6 @@
 """Chooses the domain on coarse grids, and places the nodes of the finer ones."""
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -23,7 +24,11 @@ _SEARCH_POINTS = (0, 4096, 60_000, 100_000)
 _LANDMARKS = 3
 # Successive widenings, in ξ. They grow, so that a slowly fading edge is not mistaken for one that has faded.
 _WIDENINGS = (1.0, 1.0, 1.5, 2.5, 4.0, 6.0, 9.0, 13.0)
-_COARSE_LEVEL, _COARSE_TOLERANCE = 4, 2e-5
+_INTEGER_WIDENING = 0.6
+# On a coarse grid the limiter alone changes the value by almost this much (relative, squared).
+_AGREEMENT = 1e-5
+# A law of jumps gets as many marks as this many refinements below the finest grid.
+_COARSE_LEVEL = 4
 
 
 @dataclass(frozen=True)
@@ -43,36 +48,47 @@ class Domain:
         self.spacing, self.iterations, self.gap = _SPACING[len(self.continuous)], 0, 0.0
 
     def find(self, tolerance: float) -> None:
-        """Widen until the value at the start states changes by less than `tolerance`."""
-        self.nodes = self._nodes(self._first_ranges())
-        if refusal := self._refusal(self.nodes):
+        """Widen until the value at the start states changes by less than `tolerance`, relative and squared.
+
+        The monotone scheme decides, since it has no noise of its own. The corrected one then has to agree, for a
+        more accurate policy may go farther.
+        """
+        self.precision = min(tolerance, _AGREEMENT) ** 0.5 / 10
+        self.nodes = nodes = self._nodes(self._first_ranges())
+        if refusal := self._refusal(nodes):
             raise InputError(refusal)
-        self.solution = self._solve(self.nodes, None)
-        sides = [(i, side) for i in range(len(self.nodes)) for side in (0, 1)]
-        for by in _WIDENINGS:
-            nodes = self._widened(sides, by)
-            if all(len(old) == len(new) for old, new in zip(self.nodes, nodes, strict=True)):
+        self.solution, corrected = self._solve(nodes, None), False
+        turns = dict.fromkeys(itertools.product(range(len(nodes)), (0, 1)), 0)
+        while max(turns.values()) < len(_WIDENINGS):
+            wider = self._widened(nodes, turns)
+            if all(old is new for old, new in zip(nodes, wider, strict=True)):
                 self.gap = 0.0
-                return
-            if self._refusal(nodes):
+                break
+            if self._refusal(wider):
                 self.gap = self.gap or math.inf
-                return
-            wider, starts = self._solve(nodes, self.solution), self.equation.starts
-            values = (solution.mesh.interpolate(solution.value, starts) for solution in (self.solution, wider))
-            self.gap = value_gap(*values, self.solution.gain, wider.gain)
-            needed = sides if self.gap <= tolerance else self._visited(wider, sides)
-            kept = nodes if needed == sides else self._widened(needed, by)
-            same = all(len(a) == len(b) for a, b in zip(kept, nodes, strict=True))
-            self.nodes, self.solution = kept, wider if same else self._solve(kept, wider)
-            if self.gap <= tolerance:
-                return
+                break
+            solved, narrow = self.nodes, self.solution
+            self.nodes, self.solution = wider, self._solve(wider, narrow)
+            corrected = corrected or not self._change_from(narrow) > tolerance
+            if corrected:
+                self._polish(narrow, self.solution)
+            self.gap = self._change_from(narrow)
+            if corrected and not self.gap > max(tolerance, _AGREEMENT):
+                # With one state the margin costs little.
+                if len(self.continuous) > 1:
+                    self.nodes, self.solution = solved, narrow
+                break
+            needed = {side: turns[side] for side in self._visited(nodes, list(turns))}
+            nodes = self._widened(nodes, needed)
+            turns |= {side: turn + 1 for side, turn in needed.items()}
+        self._polish(self.solution)
 
     def plan(self, occupancy: Array) -> Plan:
         """Error arises where the paths go, and the more so where the value bends."""
         mesh, links, value = self.solution.mesh, self.solution.links, self.solution.value
         needs = []
         for i, nodes in enumerate(self.nodes):
-            bend = np.abs(value[links.to[i]].sum(0) - 2 * value) * links.inner[i] * occupancy
+            bend = links.bends(value)[i] * occupancy
             mass, error = (
                 np.interp(nodes, mesh.axes[i].nodes, np.bincount(mesh.index[i], part)) for part in (occupancy, bend)
             )
@@ -106,27 +122,37 @@ class Domain:
         settings = self.settings if (self.settings.max_nodes or 0) > 100_000 else GridSettings()
         return size_refusal([len(line) for line in nodes], self.equation.timed, settings)
 
-    def _solve(self, nodes: list[Array], previous: GridSolution | None, polish: bool = True) -> GridSolution:
+    def _solve(self, nodes: list[Array], previous: GridSolution | None) -> GridSolution:
         solution = GridSolution(self.equation, self._mesh(nodes), mark_count(self.equation, _COARSE_LEVEL), previous)
-        solution.settle()
-        if polish:
-            solution.polish(self.equation.starts, _COARSE_TOLERANCE)
+        solution.settle(self.precision)
         self.iterations += solution.iterations
         return solution
 
-    def _widened(self, sides: list[tuple[int, int]], by: float) -> list[Array]:
-        nodes = list(self.nodes)
-        for i, side in sides:
-            step = min(by, 1.0) * 0.6 if self.stretches[i].kind == "integer" else by
-            nodes[i] = self.stretches[i].widened(nodes[i], side, step, self.spacing)
+    def _polish(self, *solutions: GridSolution) -> None:
+        for solution in solutions:
+            if not solution.trust.any():
+                self.iterations -= solution.iterations
+                solution.polish(self.equation.starts, self.precision)
+                self.iterations += solution.iterations
+
+    def _change_from(self, narrow: GridSolution) -> float:
+        before, after = (s.mesh.interpolate(s.value, self.equation.starts) for s in (narrow, self.solution))
+        return value_gap(before, after, narrow.gain, self.solution.gain)
+
+    def _widened(self, nodes: list[Array], turns: dict[tuple[int, int], int]) -> list[Array]:
+        """`turns` says for an axis and a side how often it has been widened before."""
+        nodes = list(nodes)
+        for (i, side), turn in turns.items():
+            by = _INTEGER_WIDENING if self.stretches[i].kind == "integer" else _WIDENINGS[turn]
+            nodes[i] = self.stretches[i].widened(nodes[i], side, by, self.spacing)
         return nodes
 
-    def _visited(self, wider: GridSolution, sides: list[tuple[int, int]]) -> list[tuple[int, int]]:
-        """The sides whose new nodes matter: paths go there, and the more so the larger the value is."""
-        value, points = np.abs(wider.value), wider.mesh.points
-        stake = wider.occupancy() * (value + value[wider.watched].mean())
-        shares = [stake[(2 * side - 1) * (points[:, i] - self.nodes[i][-side]) > 0].sum() for i, side in sides]
-        return [side for side, share in zip(sides, shares, strict=True) if not share < 1e-3 * max(shares)]
+    def _visited(self, nodes: list[Array], sides: list[tuple[int, int]]) -> list[tuple[int, int]]:
+        """The sides on which what lies past `nodes` matters the most to the present solution."""
+        stake, points = self.solution.stake(), self.solution.mesh.points
+        past = {(i, side): (2 * side - 1) * (points[:, i] - nodes[i][-side]) > 0 for i, side in sides}
+        shares = {side: stake[beyond].sum() for side, beyond in past.items() if beyond.any()}
+        return [side for side, share in shares.items() if not share < 0.05 * max(shares.values())]
 
     def _first_ranges(self) -> list[tuple[float, float]]:
         """Around the start, and as far as the policy goes on a coarse grid that is very wide."""
@@ -139,7 +165,7 @@ class Domain:
         if self._refusal(nodes):
             return ranges
         try:
-            scout = self._solve(nodes, None, polish=False)
+            scout = self._solve(nodes, None)
             occupancy = scout.occupancy()
         except DivergedError:
             # Far away, the problem's own formulas may overflow.
@@ -147,7 +173,7 @@ class Domain:
         for i, stretch in enumerate(self.stretches):
             share = np.bincount(scout.mesh.index[i], occupancy).cumsum()
             visited = scout.mesh.axes[i].nodes[np.searchsorted(share, np.array([0.01, 0.99]) * share[-1])]
-            low, high = np.clip(visited, *stretch.limits)
+            low, high = np.clip(visited, nodes[i][0], nodes[i][-1])
             ranges[i] = min(ranges[i][0], stretch.reach(low, -0.4)), max(ranges[i][1], stretch.reach(high, 0.4))
         return ranges
 

@@ -4,6 +4,7 @@ import numpy as np
 from numpy import ndarray as Array
 from scipy import special
 
+from jumpcontrol.errors import DivergedError
 from jumpcontrol.solvers.grid.gibbs import Gibbs
 from jumpcontrol.solvers.grid.scheme.chain import Chain
 from jumpcontrol.solvers.grid.scheme.equation import Equation
@@ -12,12 +13,15 @@ from jumpcontrol.solvers.grid.scheme.mesh import Mesh
 from jumpcontrol.solvers.grid.search import improve_control, make_feasible
 
 # The monotone scheme has found its basin once no node's value changes by more than this share.
-_BASIN = 1e-3
+_BASIN = 3e-3
 _MONOTONE_STEPS, _CORRECTED_STEPS = 150, 30
 # Steps of the inner iteration on one factorisation: for the correction alone, and with lagged jumps or a period.
 _INNER_STEPS, _LAGGED_STEPS = 10, 60
 # Up to this many nodes, a scan of all actions costs less than the calls around it.
 _ALWAYS_SCAN = 3000
+# The correction fades out as second differences grow from this share of the value to twice it. Where the grid does
+# not resolve the value it overshoots, and the policy then gambles on reaching the overshoot.
+_BEND = 0.2
 
 
 class GridSolution:
@@ -35,7 +39,7 @@ class GridSolution:
         self.equation, self.mesh, self.marks = equation, mesh, marks
         self.value, self.action, self.gain = np.zeros(mesh.size), equation.resting(mesh.size), 0.0
         self.bonus, self.stops = np.zeros(mesh.size), np.zeros(mesh.size, bool)
-        self.iterations, self.change, self.corrected = 0, np.inf, False
+        self.iterations, self.change, self.trust = 0, np.inf, np.zeros(mesh.size)
         self.gibbs: Gibbs | None = None
         self.scores: Array | None = None
         self.payoff = np.full(mesh.size, -np.inf)
@@ -51,41 +55,46 @@ class GridSolution:
         self.links = self.chain.links
         self.nearest_free = self.links.nearest_free(~self.links.fixed)
         self.origin = int(self.nearest_free[mesh.nearest(equation.starts[:1])[0]])
-        self.transitions = self.chain.transitions(self.action[None], np.ones((1, mesh.size)), self.bonus)
+        self.policy = self.action[None], np.ones((1, mesh.size))
+        self.transitions = self.chain.transitions(*self.policy, self.bonus)
 
-    def settle(self) -> None:
-        """Iterate the monotone scheme, which converges from any policy, until no node changes."""
+    def settle(self, tolerance: float) -> None:
+        """Iterate the monotone scheme, which converges from any policy, until no node that matters changes."""
         self.watched = self.mesh.nearest(self.equation.starts)
-        self._evaluate(_BASIN / 10)
-        for _ in range(_MONOTONE_STEPS):
+        self._evaluate(tolerance)
+        for step in range(_MONOTONE_STEPS):
             before = self.value
-            self._improve(scan=True)
-            self._evaluate(_BASIN / 10)
-            if not (np.abs(self.value - before) > _BASIN * self._sizes()).any():
+            self._step(tolerance, scan=step < 3 or self.mesh.size <= _ALWAYS_SCAN)
+            # A node that is far worse than any start attracts no path, so it matters only as the starts show.
+            starts = self.value[self.watched]
+            matters = self.value > starts.min() - np.ptp(starts) - np.abs(starts).mean()
+            if not (self.change > tolerance or (np.abs(self.value - before) > _BASIN * self._sizes())[matters].any()):
                 return
 
     def polish(self, watched: Array, tolerance: float) -> None:
         """Iterate the corrected scheme until the value at the points `watched` changes by less than `tolerance`."""
-        self.watched, self.corrected = self.mesh.nearest(watched), True
+        self.watched, changes = self.mesh.nearest(watched), [np.inf] * 3
+        self.trust = self._resolved()
         self._evaluate(tolerance)
-        changes = [np.inf] * 4
         for step in range(_CORRECTED_STEPS):
-            before, gain = self.value[self.watched], self.gain
-            self._improve(scan=step == 0 or self.mesh.size <= _ALWAYS_SCAN)
-            unsolved = self._evaluate(tolerance)
-            self.change = max(np.sqrt(value_gap(before, self.value[self.watched], gain, self.gain)), unsolved)
+            # After the first steps trust is only ever lost, so that it settles.
+            self.trust = np.minimum(self._resolved(), self.trust if step > 2 else 1)
+            self._step(tolerance, scan=step == 0 or self.mesh.size <= _ALWAYS_SCAN)
             changes.append(self.change)
             # The limiter can keep a few nodes switching for ever.
-            if not self.change > tolerance or (step > 8 and min(changes[-4:]) > 0.7 * min(changes[:-4])):
+            if not self.change > tolerance or min(changes[-3:]) > 0.7 * min(changes[:-3]):
                 return
 
     def occupancy(self) -> Array:
-        """`[N]`: where the policy takes the start states, in equal parts soon and over the whole discounted future."""
-        nodes, weights = self.mesh.weights(self.equation.starts)
-        starts = np.bincount(nodes.ravel(), weights.ravel(), self.mesh.size)
-        soon = Evaluation(self.chain, self.transitions, 0.5 / self.equation.region.time_scale, self.evaluation.held)
+        """`[N]`: the start states, where the policy takes them soon, and where in the long run, in equal parts."""
+        starts, rate = self._start_shares(), 0.5 / self.equation.region.time_scale
+        soon = Evaluation(self.chain, self.transitions, rate, self.evaluation.held)
         parts = [evaluation.occupancy(starts) for evaluation in (self.evaluation, soon)]
-        return sum((part / part.sum() for part in parts if part.sum() > 0), starts / starts.sum()) / 3
+        return sum((part / part.sum() for part in parts if part.sum() > 0), starts) / 3
+
+    def stake(self) -> Array:
+        """`[N]`: how much each node matters to the start states: paths go there, and its value is large."""
+        return self.evaluation.occupancy(self._start_shares()) * self._sizes()
 
     def continuation(self) -> Array:
         """`[N]`: the value of going on, which is below the payoff where the policy stops."""
@@ -107,24 +116,47 @@ class GridSolution:
         if previous.scores is not None:
             self.action = self.equation.choices[previous.scores.argmax(0)[old.nearest(points)]]
 
+    def _start_shares(self) -> Array:
+        nodes, weights = self.mesh.weights(self.equation.starts)
+        return np.bincount(nodes.ravel(), weights.ravel(), self.mesh.size) / len(self.equation.starts)
+
+    def _step(self, tolerance: float, scan: bool) -> None:
+        before, gain = self.value[self.watched], self.gain
+        self._improve(scan)
+        unsolved = self._evaluate(tolerance)
+        if not np.isfinite(self.value).all():
+            raise DivergedError(
+                "the value on the grid is not finite: check that the discount exceeds the reward's growth, "
+                "and that the actions and states have the bounds they need"
+            )
+        self.change = max(np.sqrt(value_gap(before, self.value[self.watched], gain, self.gain)), unsolved)
+
+    def _resolved(self) -> Array:
+        bend = self.links.bends(self.value)[self.mesh.moving].sum(0)
+        return (2 - bend / self._contrast(0.1) / _BEND).clip(0, 1)
+
+    def _contrast(self, share: float) -> Array:
+        """`[N]`: how far the value is from the usual ones, or they from each other, plus a `share` of their level."""
+        usual = self.value[self.watched]
+        return np.abs(self.value - np.median(usual)) + usual.std() + share * np.abs(usual).mean() + 1e-300
+
     def _sizes(self) -> Array:
         return np.abs(self.value) + np.abs(self.value[self.watched]).mean() + 1e-300
 
     def _curvature(self, value: Array) -> Array:
-        return self.links.curvature(value) if self.corrected else np.zeros((len(self.mesh.axes), self.mesh.size))
+        return self.links.curvature(value) * self.trust if self.trust.any() else np.zeros((len(self.mesh.axes), self.mesh.size))
 
     def _evaluate(self, tolerance: float) -> float:
         """Find the present policy's value. Returns the relative change in the last inner step."""
         links, transitions, average = self.links, self.transitions, self.equation.criterion.average
         held = links.fixed | self.stops
+        vars(self).pop("evaluation", None)  # two sets of factors would double the memory
         self.evaluation = evaluation = Evaluation(self.chain, transitions, self.equation.discount, held)
         given = np.where(links.outside, links.fixed_value, np.maximum(np.where(links.fixed, 0, -np.inf), self.payoff))
         duration = evaluation.step(1.0 * ~held, np.zeros(len(held))) if average else None
 
         def step(value: Array) -> Array:
-            reward = transitions.reward - self.gain
-            if self.corrected:
-                reward = reward + transitions.correction(links.curvature(value))
+            reward = transitions.reward - self.gain + transitions.correction(self._curvature(value))
             value = evaluation.step(np.where(held, given, reward), value)
             if duration is not None:
                 # The average reward is the number that makes the relative value vanish at the origin.
@@ -133,7 +165,7 @@ class GridSolution:
             return np.where(links.undefined, value[self.nearest_free], value)
 
         self.value = step(self.value)
-        if evaluation.exact and not self.corrected and not average:
+        if evaluation.exact and not self.trust.any() and not average:
             return 0.0
         visits = np.bincount(self.watched, minlength=len(held)) / len(self.watched) + 1e-2 / len(held)
         reduction, most = (0.1, _INNER_STEPS) if evaluation.exact else (1e-3, _LAGGED_STEPS)
@@ -145,7 +177,7 @@ class GridSolution:
 
     def _improve(self, scan: bool) -> None:
         chain, equation, gamma, rows = self.chain, self.equation, self.equation.gamma, np.arange(self.mesh.size)
-        chain.look_ahead(self.value, self._curvature(self.value), np.abs(self.value[self.watched]).mean() + gamma)
+        chain.look_ahead(self.value, self._curvature(self.value), self._contrast(1e-4) + gamma)
         chances = np.ones((1, len(rows)))
         if equation.choices is not None:
             actions = np.repeat(equation.choices[:, None], len(rows), 1)
@@ -164,6 +196,7 @@ class GridSolution:
             actions = improve_control(chain, self.action, scan)[None]
         self.action = np.einsum("kn,knm->nm", chances, actions)[self.nearest_free]
         if self.action.shape[1]:
+            self.policy = actions, chances
             self.transitions = chain.transitions(actions, chances, self.bonus)
         if equation.criterion.stopping:
             loss, rate = self._residual()

@@ -46,7 +46,7 @@ def make_feasible(chain: Chain, u: Array) -> tuple[Array, Array]:
 
     Also marks the nodes at which no action was found that the problem is defined at.
     """
-    chain.look_ahead(np.zeros(len(u)), np.zeros((len(chain.mesh.axes), len(u))), 1.0)
+    chain.look_ahead(np.zeros(len(u)), np.zeros((len(chain.mesh.axes), len(u))), np.ones(len(u)))
     u, choices, score = u.copy(), chain.equation.choices, np.zeros(len(u))
     free = np.flatnonzero(~chain.links.fixed)
     score[free] = chain.feasibility(free, u[None, free])[0]

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from jumpcontrol.errors import DivergedError, InputError
 from jumpcontrol.model.system import System
-from jumpcontrol.networks.base import Actor, Critic
+from jumpcontrol.networks.base import Actor
+from jumpcontrol.networks.tables import TableCritic
 from jumpcontrol.numerics.region import Region
 from jumpcontrol.solvers.grid.domain import Domain
 from jumpcontrol.solvers.grid.iteration import GridSolution, value_gap
@@ -52,11 +53,16 @@ class GridAnswer:
     """
 
     actor: Actor
-    critic: Critic
+    critic: TableCritic
     t: Tensor
     x: Tensor
     iterations: int
     history: list[dict[str, float]]
+
+    @property
+    def advice(self) -> str:
+        """Empty if the answer passed the grid's own checks."""
+        return self.critic.self_check["advice"]
 
 
 def solve_on_grid(
@@ -73,7 +79,7 @@ def solve_on_grid(
     with np.errstate(all="ignore"):
         report("finding the domain", 0, 0)
         domain = Domain(_equation(system, region, gamma), settings)
-        domain.find(min(settings.tolerance, 1e-6))
+        domain.find(min(settings.tolerance * (1 if len(domain.continuous) < 2 else 100), 1e-5))
         solution, occupancy = domain.solution, domain.solution.occupancy()
         equation, plan, paths = domain.equation, domain.plan(occupancy), _sample(solution, occupancy)
         watched, sizes = np.concatenate([equation.starts, paths]), _sizes(solution, settings)

@@ -18,7 +18,7 @@ _FARTHEST = 1e18
 # Past the span of start times, an open-ended clock runs on for this many discount times.
 _AFTERMATH = 7.0
 # This share of the nodes is spread evenly in ξ, wherever the paths go.
-_EVEN_SHARE = 0.25
+_EVEN_SHARE = 0.35
 
 
 @dataclass

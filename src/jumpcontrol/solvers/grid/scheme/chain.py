@@ -21,6 +21,9 @@ from jumpcontrol.solvers.grid.scheme.mesh import Mesh
 # The price of pushing one cell against a closed face, in units of the value. The push itself is free, so without
 # this a policy would live on it.
 _PUSH_PRICE = 1e3
+# Actions are weighed as if the value were more concave by this share. Where it is flat, one with no bound would
+# otherwise raise the noise without end.
+_CAUTION = 1e-5
 # Arrays of this many numbers stay in the processor's cache.
 _CHUNK = 2**15
 
@@ -31,6 +34,7 @@ class Rates:
 
     links: dict[int, tuple[Array, Array]]
     corners: list[tuple[Array, Array]]
+    variance: dict[int, Array]
     excess: dict[int, Array]
     push: Array | float
 
@@ -62,6 +66,7 @@ class Chain:
         self.equation, self.mesh, self.links = equation, mesh, Links(equation, mesh, undefined)
         self.jumps = None if equation.system.jumps is None else GridJumps(equation, mesh, marks)
         self.space = mesh.moving[mesh.timed :]
+        self.scales = equation.call(equation.region.length, mesh.x).T
         self.closed = self.links.closed.any((0, 1))
         self.constrained = np.zeros(mesh.size, bool)
         for axis in self.space:
@@ -69,10 +74,11 @@ class Chain:
                 self.constrained |= mesh.end(axis, side) & (mesh.axes[axis].faces[side] == "constrain")
         self.chunk = _CHUNK // (len(self.jumps.marks) if self.jumps and equation.controlled_jumps else 1)
 
-    def look_ahead(self, value: Array, curvature: Array, scale: float) -> None:
-        """Take the values that `hamiltonian` weighs actions by; `scale` is their typical size."""
+    def look_ahead(self, value: Array, curvature: Array, size: Array) -> None:
+        """Take the values that `hamiltonian` weighs actions by. A change of value by `size [N]` is a large one."""
         self.value, self.curvature, self.changes = value, curvature, self.links.changes(value)
-        self.push_price = _PUSH_PRICE * (np.abs(value) + np.abs(self.changes[self.space]).sum((0, 1)) + scale)
+        self.push_price = _PUSH_PRICE * (np.abs(value) + np.abs(self.changes[self.space]).sum((0, 1)) + size)
+        self.caution = {axis: _CAUTION * size / self.scales[axis - self.mesh.timed] ** 2 for axis in self.space}
         if self.jumps is not None:
             self.jumps.look_ahead(np.concatenate([value, curvature.ravel()]))
 
@@ -149,14 +155,14 @@ class Chain:
         total -= self.push_price[rows] * push
         for axis, (down, up) in rates.links.items():
             total += down * self.changes[axis, 0][rows] + up * self.changes[axis, 1][rows]
-            total -= 0.5 * rates.excess[axis] * self.curvature[axis][rows]
+            total -= 0.5 * rates.excess[axis] * self.curvature[axis][rows] + rates.variance[axis] * self.caution[axis][rows]
         for rate, to in rates.corners:
             total += rate * (self.value[to] - self.value[rows])
         return total
 
     def _rates(self, rows: Array, t: Array, x: Array, u: Array, compensator: Array | float) -> Rates:
         if not self.space:
-            return Rates({}, [], {}, 0.0)
+            return Rates({}, [], {}, {}, 0.0)
         equation, links, timed = self.equation, self.links, self.mesh.timed
         drift = equation.call(equation.system.drift, t, x, u) - compensator
         covariance = equation.covariance(t, x, u)
@@ -186,7 +192,7 @@ class Chain:
             for side in (0, 1):
                 outward = np.maximum((2 * side - 1) * speed[edge], 0)
                 push[edge] += links.closed[axis, side][rows[edge]] * (variance[edge] / cell + outward) / cell
-        return Rates(steps, corners, excess, push)
+        return Rates(steps, corners, {axis: covariance[axis - timed, axis - timed] for axis in steps}, excess, push)
 
 
 def _weighted(chance: Array, values: Array) -> Array:

@@ -103,17 +103,19 @@ class Equation:
         times = np.arange(len(states)) % 2 * np.linspace(0, 0.98 * self.region.time_span, len(states))
         return np.column_stack([times, states]) if self.timed else states
 
+    def _probes(self) -> tuple[Array, Array, Array]:
+        """The starts' times and states, with all sorts of actions."""
+        random, count = np.random.default_rng(0), len(self.starts)
+        if self.choices is not None:
+            return *self.split(self.starts), self.choices[random.integers(len(self.choices), size=count)]
+        reach = self.action_scale * 10 ** random.uniform(-1, 2, (count, 1))
+        u = self.neutral + reach * random.normal(size=reach.shape)
+        return *self.split(self.starts), u.clip(self.action_low, self.action_high)
+
     def _probe_jumps(self) -> tuple[bool, bool]:
         """Whether the action changes a jump's size, and whether jumps move integer states alone."""
         if self.system.jumps is None:
             return False, True
-        t, x = self.split(self.starts)
-        random, z = np.random.default_rng(0), self.system.jumps.examples(len(x))[0].numpy()
-        if self.choices is None:
-            reach = self.action_scale * 10 ** random.uniform(-1, 2, (len(x), 1))
-            u = self.neutral + reach * random.normal(size=reach.shape)
-            u = u.clip(self.action_low, self.action_high)
-        else:
-            u = self.choices[random.integers(len(self.choices), size=len(x))]
+        (t, x, u), z = self._probes(), self.system.jumps.examples(len(self.starts))[0].numpy()
         still, moved = (self.call(self.system.jump, t, x, action, z) for action in (self.resting(len(x)), u))
         return not np.array_equal(still, moved, equal_nan=True), not np.stack([still, moved])[..., ~self.integer].any()

@@ -62,14 +62,23 @@ class Links:
         limited = np.zeros((len(self.mesh.axes), self.mesh.size))
         for axis in self.mesh.moving:
             (down, up), (below, above), inner = self.to[axis], self.length[axis], self.inner[axis]
-            own = 2 * ((value[up] - value) / above + (value[down] - value) / below) / (above + below)
+            fall, drop = (value - value[down]) / below, (value - value[up]) / above
+            own = -2 * (fall + drop) / (above + below)
             inward = np.where(inner, np.arange(len(value)), np.where(self.plain[axis, 0], down, up))
             own = np.where(inner, own, 0)[inward]
             before, after = own[down], own[up]
             smooth = (before * own > 0) & (after * own > 0)
-            harmonic = 2 / (1 / np.abs(before) + 1 / np.abs(after))
-            limited[axis] = np.where(smooth, np.sign(own) * np.minimum(np.abs(own), harmonic), 0)[inward]
+            # The geometric mean leaves an exponential alone, and damps an oscillation.
+            most = np.minimum(np.sqrt(before * after), 2 * np.minimum(np.abs(before), np.abs(after)))
+            # At a peak no step may seem to gain, or a policy would earn the correction by going round in circles.
+            room = np.where(self.plain[axis], (fall / below, drop / above), np.inf).min(0)
+            limited[axis] = np.maximum(np.where(smooth, np.clip(own, -most, most), 0)[inward], -2 * np.abs(room))
         return limited
+
+    def bends(self, value: Array) -> Array:
+        """`[D,N]`: the size of the second difference along each axis; at an end, that of the next node."""
+        own = np.abs(value[self.to].sum(1) - 2 * value) * self.inner
+        return np.where(self.inner, own, np.take_along_axis(own[:, None], self.to, 2).max(1))
 
     def nearest_free(self, free: Array) -> Array:
         """For each node, the closest of those marked, at the same time and integer state if there is one."""
