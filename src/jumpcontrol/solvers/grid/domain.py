@@ -25,8 +25,8 @@ _LANDMARKS = 3
 # Successive widenings, in ξ. They grow, so that a slowly fading edge is not mistaken for one that has faded.
 _WIDENINGS = (1.0, 1.0, 1.5, 2.5, 4.0, 6.0, 9.0, 13.0)
 _INTEGER_WIDENING = 0.6
-# On a coarse grid the limiter alone changes the value by almost this much (relative, squared).
-_AGREEMENT = 1e-5
+# The finer grids leave out a margin that holds less than this share of the stake: occupancy times value.
+_NEGLIGIBLE_STAKE = 1e-5
 # A law of jumps gets as many marks as this many refinements below the finest grid.
 _COARSE_LEVEL = 4
 
@@ -50,14 +50,14 @@ class Domain:
     def find(self, tolerance: float) -> None:
         """Widen until the value at the start states changes by less than `tolerance`, relative and squared.
 
-        The monotone scheme decides, since it has no noise of its own. The corrected one then has to agree, for a
-        more accurate policy may go farther.
+        The monotone scheme decides, since it has no noise of its own. The corrected scheme's policy, which is more
+        accurate, must then not go much farther.
         """
-        self.precision = min(tolerance, _AGREEMENT) ** 0.5 / 10
-        self.nodes = nodes = self._nodes(self._first_ranges())
+        self.precision = min(tolerance, 1e-5) ** 0.5 / 10
+        self.first = self.nodes = nodes = self._nodes(self._first_ranges())
         if refusal := self._refusal(nodes):
             raise InputError(refusal)
-        self.solution, corrected = self._solve(nodes, None), False
+        self.solution = self._solve(nodes, None)
         turns = dict.fromkeys(itertools.product(range(len(nodes)), (0, 1)), 0)
         while max(turns.values()) < len(_WIDENINGS):
             wider = self._widened(nodes, turns)
@@ -67,33 +67,36 @@ class Domain:
             if self._refusal(wider):
                 self.gap = self.gap or math.inf
                 break
-            solved, narrow = self.nodes, self.solution
-            self.nodes, self.solution = wider, self._solve(wider, narrow)
-            corrected = corrected or not self._change_from(narrow) > tolerance
-            if corrected:
-                self._polish(narrow, self.solution)
-            self.gap = self._change_from(narrow)
-            if corrected and not self.gap > max(tolerance, _AGREEMENT):
-                # With one state the margin costs little.
-                if len(self.continuous) > 1:
-                    self.nodes, self.solution = solved, narrow
-                break
-            needed = {side: turns[side] for side in self._visited(nodes, list(turns))}
+            narrow, self.nodes, self.solution = self.solution, wider, self._solve(wider, self.solution)
+            before, after = (s.mesh.interpolate(s.value, self.equation.starts) for s in (narrow, self.solution))
+            self.gap, stakes = value_gap(before, after, narrow.gain, self.solution.gain), self._stakes_past(nodes)
+            if not self.gap > tolerance:
+                self._polish()
+                monotone, stakes = sum(stakes.values()), self._stakes_past(nodes)
+                if not sum(stakes.values()) > max(tolerance**0.5, 3 * monotone):
+                    return
+                self.gap = sum(stakes.values()) ** 2
+            needed = {side: turns[side] for side, stake in stakes.items() if not stake < max(stakes.values()) / 20}
             nodes = self._widened(nodes, needed)
             turns |= {side: turn + 1 for side, turn in needed.items()}
-        self._polish(self.solution)
+        self._polish()
 
     def plan(self, occupancy: Array) -> Plan:
         """Error arises where the paths go, and the more so where the value bends."""
-        mesh, links, value = self.solution.mesh, self.solution.links, self.solution.value
-        needs = []
+        mesh, bends = self.solution.mesh, self.solution.links.bends(self.solution.value)
+        stake, plan = occupancy * self.solution.sizes(), Plan([], [])
         for i, nodes in enumerate(self.nodes):
-            bend = links.bends(value)[i] * occupancy
-            mass, error = (
-                np.interp(nodes, mesh.axes[i].nodes, np.bincount(mesh.index[i], part)) for part in (occupancy, bend)
+            mass, error, share = (
+                np.interp(nodes, mesh.axes[i].nodes, np.bincount(mesh.index[i], part))
+                for part in (occupancy, occupancy * bends[i], stake / stake.sum())
             )
-            needs.append(error + mass * (error.sum() + 1e-300))
-        return Plan(self.nodes, needs)
+            keep = (nodes >= self.first[i][0]) & (nodes <= self.first[i][-1])
+            # With one continuous state a margin costs little.
+            least = _NEGLIGIBLE_STAKE if len(self.continuous) > 1 else 0.0
+            keep |= ndimage.binary_dilation((share.cumsum() >= least) & (share[::-1].cumsum()[::-1] >= least), None, 2)
+            plan.nodes.append(nodes[keep])
+            plan.needs.append((error + mass * (error.sum() + 1e-100))[keep])
+        return plan
 
     def mesh(self, plan: Plan, size: float) -> Mesh:
         """About `size` nodes at each integer state, shared among the axes so that each errs about as much."""
@@ -128,16 +131,10 @@ class Domain:
         self.iterations += solution.iterations
         return solution
 
-    def _polish(self, *solutions: GridSolution) -> None:
-        for solution in solutions:
-            if not solution.trust.any():
-                self.iterations -= solution.iterations
-                solution.polish(self.equation.starts, self.precision)
-                self.iterations += solution.iterations
-
-    def _change_from(self, narrow: GridSolution) -> float:
-        before, after = (s.mesh.interpolate(s.value, self.equation.starts) for s in (narrow, self.solution))
-        return value_gap(before, after, narrow.gain, self.solution.gain)
+    def _polish(self) -> None:
+        self.iterations -= self.solution.iterations
+        self.solution.polish(self.equation.starts, 1e-3)
+        self.iterations += self.solution.iterations
 
     def _widened(self, nodes: list[Array], turns: dict[tuple[int, int], int]) -> list[Array]:
         """`turns` says for an axis and a side how often it has been widened before."""
@@ -147,12 +144,12 @@ class Domain:
             nodes[i] = self.stretches[i].widened(nodes[i], side, by, self.spacing)
         return nodes
 
-    def _visited(self, nodes: list[Array], sides: list[tuple[int, int]]) -> list[tuple[int, int]]:
-        """The sides on which what lies past `nodes` matters the most to the present solution."""
-        stake, points = self.solution.stake(), self.solution.mesh.points
-        past = {(i, side): (2 * side - 1) * (points[:, i] - nodes[i][-side]) > 0 for i, side in sides}
-        shares = {side: stake[beyond].sum() for side, beyond in past.items() if beyond.any()}
-        return [side for side, share in shares.items() if not share < 0.05 * max(shares.values())]
+    def _stakes_past(self, nodes: list[Array]) -> dict[tuple[int, int], float]:
+        """By axis and side, the share of the present solution's stake that lies past `nodes`."""
+        stake, points = self.solution.occupancy() * self.solution.sizes(), self.solution.mesh.points
+        sides = itertools.product(range(len(nodes)), (0, 1))
+        wider = [(i, side) for i, side in sides if nodes[i][-side] != self.nodes[i][-side]]
+        return {(i, s): stake[(2 * s - 1) * (points[:, i] - nodes[i][-s]) > 0].sum() / stake.sum() for i, s in wider}
 
     def _first_ranges(self) -> list[tuple[float, float]]:
         """Around the start, and as far as the policy goes on a coarse grid that is very wide."""

@@ -16,7 +16,7 @@ from jumpcontrol.solvers.grid.search import improve_control, make_feasible
 _BASIN = 3e-3
 _MONOTONE_STEPS, _CORRECTED_STEPS = 150, 30
 # Steps of the inner iteration on one factorisation: for the correction alone, and with lagged jumps or a period.
-_INNER_STEPS, _LAGGED_STEPS = 10, 60
+_INNER_STEPS, _LAGGED_STEPS = 25, 60
 # Up to this many nodes, a scan of all actions costs less than the calls around it.
 _ALWAYS_SCAN = 3000
 # The correction fades out as second differences grow from this share of the value to twice it. Where the grid does
@@ -68,7 +68,7 @@ class GridSolution:
             # A node that is far worse than any start attracts no path, so it matters only as the starts show.
             starts = self.value[self.watched]
             matters = self.value > starts.min() - np.ptp(starts) - np.abs(starts).mean()
-            if not (self.change > tolerance or (np.abs(self.value - before) > _BASIN * self._sizes())[matters].any()):
+            if not (self.change > tolerance or (np.abs(self.value - before) > _BASIN * self.sizes())[matters].any()):
                 return
 
     def polish(self, watched: Array, tolerance: float) -> None:
@@ -87,14 +87,16 @@ class GridSolution:
 
     def occupancy(self) -> Array:
         """`[N]`: the start states, where the policy takes them soon, and where in the long run, in equal parts."""
-        starts, rate = self._start_shares(), 0.5 / self.equation.region.time_scale
+        nodes, weights = self.mesh.weights(self.equation.starts)
+        starts = np.bincount(nodes.ravel(), weights.ravel(), self.mesh.size) / len(self.equation.starts)
+        rate = self.equation.discount + 0.5 / self.equation.region.time_scale
         soon = Evaluation(self.chain, self.transitions, rate, self.evaluation.held)
         parts = [evaluation.occupancy(starts) for evaluation in (self.evaluation, soon)]
         return sum((part / part.sum() for part in parts if part.sum() > 0), starts) / 3
 
-    def stake(self) -> Array:
-        """`[N]`: how much each node matters to the start states: paths go there, and its value is large."""
-        return self.evaluation.occupancy(self._start_shares()) * self._sizes()
+    def sizes(self) -> Array:
+        """`[N]`: the size of the value, but at least its usual one."""
+        return np.abs(self.value) + np.abs(self.value[self.watched]).mean() + 1e-100
 
     def continuation(self) -> Array:
         """`[N]`: the value of going on, which is below the payoff where the policy stops."""
@@ -116,10 +118,6 @@ class GridSolution:
         if previous.scores is not None:
             self.action = self.equation.choices[previous.scores.argmax(0)[old.nearest(points)]]
 
-    def _start_shares(self) -> Array:
-        nodes, weights = self.mesh.weights(self.equation.starts)
-        return np.bincount(nodes.ravel(), weights.ravel(), self.mesh.size) / len(self.equation.starts)
-
     def _step(self, tolerance: float, scan: bool) -> None:
         before, gain = self.value[self.watched], self.gain
         self._improve(scan)
@@ -140,11 +138,12 @@ class GridSolution:
         usual = self.value[self.watched]
         return np.abs(self.value - np.median(usual)) + usual.std() + share * np.abs(usual).mean() + 1e-300
 
-    def _sizes(self) -> Array:
-        return np.abs(self.value) + np.abs(self.value[self.watched]).mean() + 1e-300
-
     def _curvature(self, value: Array) -> Array:
-        return self.links.curvature(value) * self.trust if self.trust.any() else np.zeros((len(self.mesh.axes), self.mesh.size))
+        return (
+            self.links.curvature(value) * self.trust
+            if self.trust.any()
+            else np.zeros((len(self.mesh.axes), self.mesh.size))
+        )
 
     def _evaluate(self, tolerance: float) -> float:
         """Find the present policy's value. Returns the relative change in the last inner step."""
@@ -168,8 +167,8 @@ class GridSolution:
         if evaluation.exact and not self.trust.any() and not average:
             return 0.0
         visits = np.bincount(self.watched, minlength=len(held)) / len(self.watched) + 1e-2 / len(held)
-        reduction, most = (0.1, _INNER_STEPS) if evaluation.exact else (1e-3, _LAGGED_STEPS)
-        weight = np.sqrt(visits) / self._sizes()
+        reduction, most = (0.03, _INNER_STEPS) if evaluation.exact else (1e-3, _LAGGED_STEPS)
+        weight = np.sqrt(visits) / self.sizes()
         self.value, change = fixed_point(
             step, self.value, weight, tolerance / (3 if evaluation.exact else 100), reduction, most
         )
@@ -193,7 +192,7 @@ class GridSolution:
             self.gibbs.improve()
             actions, chances, self.bonus = self.gibbs.actions, self.gibbs.chances, gamma * self.gibbs.entropy
         else:
-            actions = improve_control(chain, self.action, scan)[None]
+            actions = improve_control(chain, self.action, scan, damped=self.trust.any())[None]
         self.action = np.einsum("kn,knm->nm", chances, actions)[self.nearest_free]
         if self.action.shape[1]:
             self.policy = actions, chances

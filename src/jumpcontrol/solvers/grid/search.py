@@ -21,8 +21,11 @@ _FACTORS = np.array([1e-3, 0.1, 4])
 _TIE = 1e-11
 
 
-def improve_control(chain: Chain, u: Array, scan: bool) -> Array:
-    """Actions `[N,m]` that are no worse than `u`: the best of the neighbours', of a wide `scan`, and nearby."""
+def improve_control(chain: Chain, u: Array, scan: bool, damped: bool) -> Array:
+    """Actions `[N,m]` that are no worse than `u`: the best of the neighbours', of a wide `scan`, and nearby.
+
+    If `damped`, an action at most triples, so that a ripple in the value cannot send it far away.
+    """
     rows = np.flatnonzero(~chain.links.fixed)
     if not u.shape[1] or not len(rows):
         return u
@@ -33,6 +36,9 @@ def improve_control(chain: Chain, u: Array, scan: bool) -> Array:
         other = u[chain.links.to[axis][:, rows]]
         switch = np.flatnonzero((np.abs(other - search.u) > 4 * search.steps()).any((0, 2)))
         search.attempt(switch, other[:, switch])
+    if damped:
+        reach = 2 * (search.scale + np.abs(search.u - search.neutral))
+        search.box = np.maximum(search.u - reach, search.low), np.minimum(search.u + reach, search.high)
     if scan:
         search.scan(everywhere)
     search.climb(everywhere)
@@ -72,6 +78,7 @@ class _Search:
         self.neutral, self.scale = equation.neutral, equation.action_scale
         self.u = chain.admissible(rows, u[None])[0].copy()
         self.best = score(rows, self.u[None])[0]
+        self.box = np.broadcast_to(self.low, u.shape), np.broadcast_to(self.high, u.shape)
 
     def steps(self) -> Array:
         room = np.minimum(self.u - self.low, self.high - self.u)
@@ -82,7 +89,7 @@ class _Search:
         """Adopt the best of `options [K,R,m]` where it is better. Returns their scores."""
         if not len(some):
             return np.zeros(options.shape[:2])
-        options = self.chain.admissible(self.rows[some], options.clip(self.low, self.high))
+        options = self.chain.admissible(self.rows[some], options.clip(self.box[0][some], self.box[1][some]))
         scores = self.score(self.rows[some], options)
         winner, top, best = scores.argmax(0), scores.max(0), self.best[some]
         better = np.flatnonzero(top > np.where(np.isfinite(best), best + _TIE * np.abs(best), best))
@@ -129,7 +136,7 @@ class _Search:
                 options.append(
                     u + np.where(stuck, move, joint / np.abs(joint / (8 * step)).max(1, keepdims=True).clip(1))
                 )
-            wished = np.stack(options).clip(self.low, self.high)
+            wished = np.stack(options).clip(self.box[0][some], self.box[1][some])
             self.attempt(some, wished)
             # A node is done once the quadratic's top is where it already was, well within the step.
             moved, missed = np.abs(self.u[some] - u), np.abs(wished - self.u[some]).min(0)

@@ -17,11 +17,11 @@ WHOLE_RANGE, LEAST_REACH = 64, 8
 # finest grid without and with time.
 FEWEST = (1, 48, 20, 10)
 FEWEST_STEPS = 12
-_NODES = ((1, 256), (2048, 32_000), (90_000, 300_000), (50_000, 200_000))
+_NODES = ((1, 256), (2048, 32_000), (140_000, 170_000), (50_000, 120_000))
 # Integer states multiply those sizes, up to these.
-_NODES_WITH_INTEGERS = ((1, 600_000), (60_000, 120_000), (120_000, 400_000), (60_000, 250_000))
-# Without `max_nodes`, no grid is larger. Either keeps memory under 2 GB.
-_MOST_NODES = 1_000_000
+_NODES_WITH_INTEGERS = ((1, 300_000), (60_000, 120_000), (160_000, 200_000), (60_000, 120_000))
+# Without `max_nodes`, no grid is larger. SuperLU reserves about 700 bytes for each entry of a matrix.
+_MOST_NODES = 400_000
 # A factorisation costs the cube of the number of nodes in a cut across the grid.
 _WIDEST_CUT = 2000
 _ADVICE = "use method=generator"

@@ -90,7 +90,9 @@ def solve_on_grid(
             report("refining the grid", level, len(sizes))
             coarser, marks = solution, mark_count(equation, len(sizes) - 1 - level)
             solution = GridSolution(equation, domain.mesh(plan, size), marks, coarser)
-            solution.polish(watched, max(settings.tolerance**0.5, min(errors["value"], 1e-4) ** 0.5 / 3) / 30)
+            solution.polish(
+                watched, max(settings.tolerance, min(errors["value"], 1e-3 if level > 1 else 1e-5)) ** 0.5 / 50
+            )
             iterations += solution.iterations
             if level:
                 for name, change in _changes(coarser, solution, paths).items():
@@ -174,9 +176,9 @@ def _without_largest(values: Array, share: float) -> Array:
 
 
 def _error_left(changes: list[float], ratio: float) -> float:
-    """The sum of the changes still to come, if they keep shrinking as they did, but by an order from ½ to 1½."""
+    """The sum of the changes still to come, if they keep shrinking as they did, but by an order from 1 to 1½."""
     shrinks = math.sqrt(changes[-2] / (changes[-1] + 1e-300)) if len(changes) > 1 else ratio
-    return changes[-1] / (min(max(shrinks, ratio**0.5), ratio**1.5) - 1) ** 2
+    return changes[-1] / (min(max(shrinks, ratio), ratio**1.5) - 1) ** 2
 
 
 def _row(solution: GridSolution, iterations: int, errors: dict[str, float]) -> dict[str, float]:

@@ -155,7 +155,9 @@ class Chain:
         total -= self.push_price[rows] * push
         for axis, (down, up) in rates.links.items():
             total += down * self.changes[axis, 0][rows] + up * self.changes[axis, 1][rows]
-            total -= 0.5 * rates.excess[axis] * self.curvature[axis][rows] + rates.variance[axis] * self.caution[axis][rows]
+            total -= (
+                0.5 * rates.excess[axis] * self.curvature[axis][rows] + rates.variance[axis] * self.caution[axis][rows]
+            )
         for rate, to in rates.corners:
             total += rate * (self.value[to] - self.value[rows])
         return total

@@ -70,15 +70,15 @@ class Evaluation:
 def fixed_point(
     step: Callable[[Array], Array], start: Array, weight: Array, tolerance: float, reduction: float, most: int
 ) -> tuple[Array, float]:
-    """Anderson's acceleration of x ← step(x), until the weighted change is within `tolerance` or has fallen by
-    `reduction`. Returns the iterate with the least change, and that change."""
+    """Anderson's acceleration of x ← step(x), until the weighted change is within `tolerance` or has fallen to
+    `reduction` times the first, or times 1%. Returns the iterate with the least change, and that change."""
     x, results, changes = start, [], []
     best, least = start, np.inf
     for count in range(most):
         result = step(x)
         change = (result - x) * weight
         size = float(np.linalg.norm(change))
-        tolerance = max(tolerance, reduction * size) if count == 0 else tolerance
+        tolerance = max(tolerance, reduction * min(size, 0.01)) if count == 0 else tolerance
         if size < least or count == 0:
             best, least = result, size
         if not size > tolerance:
@@ -102,4 +102,6 @@ def _factorised(matrix: sparse.csc_array, first: int, size: int) -> "sparse.lina
         matrix = sparse.csc_array(
             (matrix.data[entries], matrix.indices[entries] - first, starts - starts[0]), (size, size)
         )
-    return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    return splu(
+        matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, relax=1, panel_size=2, options={"SymmetricMode": True}
+    )

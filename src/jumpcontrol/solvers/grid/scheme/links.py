@@ -67,12 +67,14 @@ class Links:
             inward = np.where(inner, np.arange(len(value)), np.where(self.plain[axis, 0], down, up))
             own = np.where(inner, own, 0)[inward]
             before, after = own[down], own[up]
-            smooth = (before * own > 0) & (after * own > 0)
-            # The geometric mean leaves an exponential alone, and damps an oscillation.
-            most = np.minimum(np.sqrt(before * after), 2 * np.minimum(np.abs(before), np.abs(after)))
+            rise_before, rise_after = before - before[down], after - after[up]
+            # No more than the smoother side suggests, and none of an oscillation from node to node.
+            most = 2 * np.minimum(np.abs(before) + np.abs(rise_before), np.abs(after) + np.abs(rise_after))
+            filtered = own + (rise_before + rise_after + 3 * (before + after - 2 * own)) / 16
+            own = np.clip(np.clip(filtered, np.minimum(own, 0), np.maximum(own, 0)), -most, most)
             # At a peak no step may seem to gain, or a policy would earn the correction by going round in circles.
             room = np.where(self.plain[axis], (fall / below, drop / above), np.inf).min(0)
-            limited[axis] = np.maximum(np.where(smooth, np.clip(own, -most, most), 0)[inward], -2 * np.abs(room))
+            limited[axis] = np.maximum(own[inward], -2 * np.abs(room))
         return limited
 
     def bends(self, value: Array) -> Array:

@@ -1,0 +1,475 @@
+"""Small problems with closed forms, one or more for each keyword.
+
+`exact(t, x)` gives the value `[B]` and the action `[B,m]` or None, `states(n)` where to read them, and `average` the
+long-run mean where that is the criterion.
+"""
+
+import math
+
+import numpy as np
+import torch
+from scipy.optimize import brentq
+from torch.distributions import Exponential, Normal
+
+from jumpcontrol import CompoundPoisson, PoissonJumps, Problem
+
+POSITIVE = (0.0, math.inf)
+
+
+class Known(Problem):
+    """By default nothing moves and nothing is earned. `box` holds the states to read, and `times` their times."""
+
+    gamma, times = 0.0, 0.0
+
+    def __init__(self, start, actions=0, discount=0.0, **keywords):
+        keywords = {"stationary": not {"horizon", "period"} & set(keywords), "jumps": None} | keywords
+        super().__init__(initial_state=start, action_dim=actions, discount=discount, **keywords)
+
+    def drift(self, t, x, u):
+        return torch.zeros_like(x)
+
+    def reward(self, t, x, u):
+        return torch.zeros_like(x[:, 0])
+
+    def jump(self, t, x, u, z):
+        return z
+
+    def states(self, n):
+        low, high = torch.tensor(self.box, dtype=torch.float64).reshape(-1, 2).T
+        shares = torch.rand(n, 1 + len(low), dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+        return self.times * shares[:, :1], self.tidy(low + (high - low) * shares[:, 1:])
+
+    def tidy(self, x):
+        return x
+
+
+class RuinByClaims(Known):
+    """Cramér and Lundberg's chance of ruin. Premiums keep a surplus of 0 alive, so that the value there is not 1."""
+
+    box = (0, 10)
+
+    def __init__(self):
+        claims = CompoundPoisson(1.0, Exponential(1.0), compensated=False)
+        super().__init__([3.0], jumps=claims, state_bounds=POSITIVE, boundary="exit")
+
+    def drift(self, t, x, u):
+        return torch.full_like(x, 1.5)
+
+    def jump(self, t, x, u, z):
+        return -z
+
+    def exit_reward(self, t, x):
+        return torch.ones_like(x[:, 0])
+
+    def exact(self, t, x):
+        return torch.exp(-x[:, 0] / 3) / 1.5, None
+
+
+class Reinsurance(Known):
+    """Keep the share u of the risk so as to be ruined least often (Schmidli)."""
+
+    box = (0.1, 4)
+
+    def __init__(self):
+        super().__init__([2.0], 1, action_bounds=(0, 1), state_bounds=POSITIVE, boundary="exit")
+
+    def drift(self, t, x, u):
+        return 0.5 * u - 0.2
+
+    def diffusion(self, t, x, u):
+        return u
+
+    def exit_reward(self, t, x):
+        return -torch.ones_like(x[:, 0])
+
+    def exact(self, t, x):
+        return -torch.exp(-0.625 * x[:, 0]), torch.full_like(x, 0.8)
+
+
+class BoundedDividends(Known):
+    """Pay at a rate of at most 2 until ruin: nothing below a barrier, and all above (Jeanblanc and Shiryaev)."""
+
+    box = (0.1, 8)
+
+    def __init__(self):
+        super().__init__([2.0], 1, 0.1, action_bounds=(0, 2), state_bounds=POSITIVE, boundary="exit")
+
+    def drift(self, t, x, u):
+        return 1 - u
+
+    def diffusion(self, t, x, u):
+        return torch.ones_like(x)
+
+    def reward(self, t, x, u):
+        return u[:, 0]
+
+    def exact(self, t, x):
+        up, down, above = -1 + 1.2**0.5, -1 - 1.2**0.5, 1 - 1.2**0.5
+
+        def below(y, exp=torch.exp):
+            return exp(up * y) - exp(down * y)
+
+        def slope(y):
+            return up * math.exp(up * y) - down * math.exp(down * y)
+
+        barrier = brentq(lambda y: below(y, math.exp) / slope(y) - 20 - 1 / above, 0.01, 10)
+        paying = 20 + torch.exp(above * (x[:, 0] - barrier)) / above
+        return torch.where(x[:, 0] < barrier, below(x[:, 0]) / slope(barrier), paying), 2.0 * (x > barrier)
+
+
+class LeavingADisc(Known):
+    """The mean time for correlated Brownian motions to leave the unit disc."""
+
+    box = ((-0.7, 0.7), (-0.7, 0.7))
+
+    def __init__(self):
+        super().__init__([0.2, 0.1], boundary="exit")
+
+    def diffusion(self, t, x, u):
+        return x.new_tensor([[1.0, 0.0], [0.6, 0.8]]).expand(len(x), 2, 2)
+
+    def reward(self, t, x, u):
+        return torch.ones_like(x[:, 0])
+
+    def inside(self, x):
+        return 1 - x.square().sum(1)
+
+    def exact(self, t, x):
+        return self.inside(x) / 2, None
+
+
+class Escape(Known):
+    """Leave (−1, 1) soon, at a quadratic cost of steering: exp(V) is a hyperbolic cosine."""
+
+    box = (-0.95, 0.95)
+
+    def __init__(self):
+        super().__init__([0.1], 1, state_bounds=(-1, 1), boundary="exit")
+
+    def drift(self, t, x, u):
+        return u
+
+    def diffusion(self, t, x, u):
+        return torch.ones_like(x)
+
+    def reward(self, t, x, u):
+        return -2 - u[:, 0] ** 2 / 2
+
+    def exact(self, t, x):
+        return (torch.cosh(2 * x[:, 0]) / math.cosh(2)).log(), 2 * torch.tanh(2 * x)
+
+
+class Workload(Known):
+    """A reflected Brownian motion with a holding cost, and a price for each unit of push."""
+
+    box = (0, 4)
+
+    def __init__(self):
+        super().__init__([1.0], 0, 0.5, state_bounds=POSITIVE, boundary="reflect")
+
+    def drift(self, t, x, u):
+        return torch.full_like(x, -0.5)
+
+    def diffusion(self, t, x, u):
+        return torch.ones_like(x)
+
+    def reward(self, t, x, u):
+        return -x[:, 0]
+
+    def reflection_reward(self, t, x):
+        return torch.full_like(x, -3.0)
+
+    def exact(self, t, x):
+        root = 0.5 - 1.25**0.5
+        return 2 - 2 * x[:, 0] + 5 / root * torch.exp(root * x[:, 0]), None
+
+
+class Injections(Known):
+    """Claims that overshoot 0 are made good, at a cost of 1 for each unit."""
+
+    box = (0, 6)
+
+    def __init__(self):
+        claims = CompoundPoisson(1.0, Exponential(1.0), compensated=False)
+        super().__init__([2.0], 0, 0.25, jumps=claims, state_bounds=POSITIVE, boundary="reflect")
+
+    def drift(self, t, x, u):
+        return torch.full_like(x, 1.5)
+
+    def jump(self, t, x, u, z):
+        return -z
+
+    def reflection_reward(self, t, x):
+        return -torch.ones_like(x)
+
+    def exact(self, t, x):
+        decay = brentq(lambda r: -1.5 * r + r / (1 - r) - 0.25, 0.01, 0.99)
+        return -(1 - decay) / decay * torch.exp(-decay * x[:, 0]), None
+
+
+class Borrowing(Known):
+    """Spend savings down to nothing, with an income of 1, logarithmic utility and no noise."""
+
+    box = (0, 4)
+
+    def __init__(self):
+        super().__init__([2.0], 1, 0.1, action_bounds=POSITIVE, state_bounds=POSITIVE, boundary="constrain")
+
+    def drift(self, t, x, u):
+        return 1 - u
+
+    def reward(self, t, x, u):
+        return u[:, 0].log()
+
+    def exact(self, t, x):
+        c = torch.tensor([brentq(lambda c, a=a: c - 1 - math.log(c) - 0.1 * a, 1, 9) for a in x[:, 0].tolist()])
+        return (c.log() + (1 - c) / c) / 0.1, c[:, None]
+
+
+class Rotor(Known):
+    """An angle whose reward makes the value its cosine."""
+
+    box = (-math.pi, math.pi)
+
+    def __init__(self, noise=0.5):
+        super().__init__([3.0], 1, 0.3, state_bounds=self.box, boundary="wrap")
+        self.noise = noise
+
+    def drift(self, t, x, u):
+        return 1.5 + u
+
+    def diffusion(self, t, x, u):
+        return torch.full_like(x, self.noise)
+
+    def reward(self, t, x, u):
+        return ((0.3 + self.noise**2 / 2) * x.cos() + 1.5 * x.sin() - x.sin() ** 2 / 2 - u**2 / 2)[:, 0]
+
+    def exact(self, t, x):
+        return x[:, 0].cos(), -x.sin()
+
+
+class Regimes(Known):
+    """Merton's investor, consuming too, in a market that flips between two mean returns."""
+
+    box = ((0.5, 2), (0, 1))
+
+    def __init__(self):
+        flips = PoissonJumps([[1.0]], [0.5], compensated=False)
+        bounds = {"state_bounds": (0, [math.inf, 1]), "action_bounds": ([-math.inf, 0], math.inf)}
+        super().__init__([1.0, 0.0], 2, 0.1, jumps=flips, integer_states=[1], **bounds)
+
+    def drift(self, t, x, u):
+        return x * x.new_tensor([1.0, 0.0]) * (0.02 + (0.02 + 0.08 * x[:, 1]) * u[:, 0] - u[:, 1])[:, None]
+
+    def diffusion(self, t, x, u):
+        return x * x.new_tensor([0.2, 0.0]) * u[:, :1]
+
+    def jump(self, t, x, u, z):
+        return (1 - 2 * x) * x.new_tensor([0.0, 1.0])
+
+    def reward(self, t, x, u):
+        return -1 / (u[:, 1] * x[:, 0])
+
+    def tidy(self, x):
+        return torch.stack([x[:, 0], x[:, 1].round()], 1)
+
+    def exact(self, t, x):
+        excess, a = np.array([0.02, 0.1]), np.ones(2)
+        for _ in range(3000):
+            a = (2 * a**0.5 + 0.5 * a[::-1]) / (0.62 + excess**2 / 0.16)
+        a, excess = (torch.tensor(values)[x[:, 1].long()] for values in (a, excess))
+        return -a / x[:, 0], torch.stack([excess / 0.08, a**-0.5], 1)
+
+
+class Admission(Known):
+    """Admit customers to a queue for a fee of 8, against a cost of 1 for each who waits (Naor)."""
+
+    box = (0, 6)
+
+    def __init__(self):
+        traffic = PoissonJumps([[1.0], [-1.0]], [0.9, 1.0], compensated=False)
+        keywords = {"integer_states": [0], "action_choices": [[0.0], [1.0]], "average_reward": True}
+        super().__init__([0.0], 1, jumps=traffic, state_bounds=POSITIVE, **keywords)
+        laws = [0.9 ** np.arange(room + 1) / (0.9 ** np.arange(room + 1)).sum() for room in range(30)]
+        gains = [7.2 * (1 - law[-1]) - law @ np.arange(len(law)) for law in laws]
+        self.average, self.room = max(gains), int(np.argmax(gains))
+
+    def jump_intensity(self, t, x, u):
+        return torch.cat([u, (x > 0.5).to(x)], 1)
+
+    def reward(self, t, x, u):
+        return (7.2 * u - x)[:, 0]
+
+    def tidy(self, x):
+        return x.round()
+
+    def exact(self, t, x):
+        falls = [0.0] * 8  # V(n) − V(n − 1), from the equation at n
+        for n in range(7, 0, -1):
+            falls[n] = -n - self.average + (7.2 + 0.9 * falls[n + 1] if n < self.room else 0)
+        return torch.tensor(falls, dtype=torch.float64).cumsum(0)[x[:, 0].long()], (x < self.room).double()
+
+
+class LongRun(Known):
+    """The mean cost of holding a state with normal jumps near 0."""
+
+    box, average = (-2, 3), -(0.25 + 2 * 0.09)
+
+    def __init__(self):
+        super().__init__([1.0], 1, jumps=CompoundPoisson(2.0, Normal(0.0, 0.3)), average_reward=True)
+
+    def drift(self, t, x, u):
+        return u
+
+    def diffusion(self, t, x, u):
+        return torch.full_like(x, 0.5)
+
+    def reward(self, t, x, u):
+        return -(x**2 + u**2)[:, 0]
+
+    def exact(self, t, x):
+        return 1 - x[:, 0] ** 2, -x
+
+
+class Investment(Known):
+    """When to pay 1 for a project whose worth follows a geometric Brownian motion (McDonald and Siegel)."""
+
+    box = (0.3, 3)
+    power = 0.25 + (0.0625 + 2.5) ** 0.5
+    threshold = power / (power - 1)
+
+    def __init__(self):
+        super().__init__([1.0], 0, 0.05, state_bounds=POSITIVE, stopping=True)
+
+    def drift(self, t, x, u):
+        return 0.01 * x
+
+    def diffusion(self, t, x, u):
+        return 0.2 * x
+
+    def stopping_reward(self, t, x):
+        return x[:, 0] - 1
+
+    def exact(self, t, x):
+        waiting = (self.threshold - 1) * (x[:, 0] / self.threshold) ** self.power
+        return torch.where(x[:, 0] < self.threshold, waiting, x[:, 0] - 1), None
+
+
+class AmericanPut(Known):
+    """Against a binomial tree."""
+
+    box, times = (80, 120), 0.8
+
+    def __init__(self):
+        super().__init__([100.0], 0, 0.06, horizon=1.0, state_bounds=POSITIVE, stopping=True, initial_spread=10.0)
+
+    def drift(self, t, x, u):
+        return 0.06 * x
+
+    def diffusion(self, t, x, u):
+        return 0.3 * x
+
+    def stopping_reward(self, t, x):
+        return (100 - x[:, 0]).clamp_min(0)
+
+    def exact(self, t, x, steps=300):
+        dt = (1 - t) / steps
+        up = torch.exp(0.3 * dt.sqrt())
+        chance = (torch.exp(0.06 * dt) - 1 / up) / (up - 1 / up)
+        price = x * up ** (2 * torch.arange(steps + 1) - steps)
+        value = (100 - price).clamp_min(0)
+        for _ in range(steps):
+            price, held = price[:, :-1] * up, chance * value[:, 1:] + (1 - chance) * value[:, :-1]
+            value = torch.maximum(torch.exp(-0.06 * dt) * held, 100 - price)
+        return value[:, 0], None
+
+
+class Exchange(Known):
+    """The perpetual option to swap one asset for another, correlated one. Both yield 4%."""
+
+    box = ((0.7, 1.6), (0.7, 1.4))
+
+    def __init__(self):
+        super().__init__([1.0, 1.0], 0, 0.05, state_bounds=POSITIVE, stopping=True, initial_spread=0.25)
+
+    def drift(self, t, x, u):
+        return 0.01 * x
+
+    def diffusion(self, t, x, u):
+        return x[:, :, None] * x.new_tensor([[0.2, 0.0], [0.1, 0.15]])
+
+    def stopping_reward(self, t, x):
+        return x[:, 0] - x[:, 1]
+
+    def exact(self, t, x):
+        power = 0.5 + (0.25 + 0.08 / 0.0325) ** 0.5
+        threshold, ratio = power / (power - 1), x[:, 0] / x[:, 1]
+        return x[:, 1] * torch.where(ratio < threshold, (threshold - 1) * (ratio / threshold) ** power, ratio - 1), None
+
+
+class OneNoise(Known):
+    """Two states that share their only noise, with a value that no axis separates."""
+
+    box = ((-1, 1), (-1, 1))
+
+    def __init__(self):
+        super().__init__([0.0, 0.0], 0, 1.0, initial_spread=0.6)
+
+    def drift(self, t, x, u):
+        return -x
+
+    def diffusion(self, t, x, u):
+        return x.new_tensor([[0.8], [-0.5]]).expand(len(x), 2, 1)
+
+    def reward(self, t, x, u):
+        y = x[:, 0] + 2 * x[:, 1]
+        return (1 + 0.02) * y.sin() + y * y.cos()
+
+    def exact(self, t, x):
+        return (x[:, 0] + 2 * x[:, 1]).sin(), None
+
+
+class Gears(Known):
+    """Three speeds to choose from, and a reward for entropy. The value is linear, so the policy is one softmax."""
+
+    box, gamma = (-2, 2), 0.5
+
+    def __init__(self):
+        super().__init__([0.0], 1, 1.0, action_choices=[[-1.0], [0.0], [2.0]], initial_spread=1.0)
+
+    def drift(self, t, x, u):
+        return u - x
+
+    def diffusion(self, t, x, u):
+        return torch.ones_like(x)
+
+    def reward(self, t, x, u):
+        return (2 * x - 0.4 * u**2)[:, 0]
+
+    def exact(self, t, x):
+        speeds = torch.tensor([-1.0, 0.0, 2.0], dtype=torch.float64)
+        logits = (speeds - 0.4 * speeds**2) / self.gamma
+        return x[:, 0] + self.gamma * logits.logsumexp(0), torch.full_like(x, logits.softmax(0) @ speeds)
+
+
+class Seasons(Known):
+    """The long-run mean, where the reward makes the relative value x·sin(2πt) − x²."""
+
+    box, times, average = (-1, 1), 1.0, -0.25
+
+    def __init__(self):
+        super().__init__([0.0], 1, period=1.0, average_reward=True, initial_spread=0.6)
+
+    def drift(self, t, x, u):
+        return u
+
+    def diffusion(self, t, x, u):
+        return torch.full_like(x, 0.5)
+
+    def reward(self, t, x, u):
+        turn = 2 * math.pi * t
+        return (-(u**2) - (turn.sin() - 2 * x) ** 2 / 4 - 2 * math.pi * x * turn.cos())[:, 0]
+
+    def exact(self, t, x):
+        wave = torch.sin(2 * math.pi * t)
+        return (x * wave - x**2)[:, 0], wave / 2 - x
