@@ -128,3 +128,25 @@ def test_a_long_run_problem_gets_the_scales_of_its_closed_loop(unit):
     )
     region = find_region(system, 0.0)
     assert 0.2 < region.time_scale / unit < 3 and 0.3 < float(region.spread) < 2
+
+
+def test_an_amount_with_one_bound_gets_its_long_run_scale():
+    system = system_of(
+        initial_state=[0.0],
+        discount=0,
+        average_reward=True,
+        state_bounds=(0, None),
+        action_bounds=(0, None),
+        boundary="reflect",
+        drift=lambda t, x, u: -u,
+        diffusion=lambda t, x, u: 1.0,
+        reward=lambda t, x, u: -2 * x - u**2,
+    )
+    assert 0.4 < float(find_region(system, 0.0).spread) < 2.5
+
+
+def test_starts_in_a_ball_do_not_crowd_at_its_edge():
+    system = system_of(
+        initial_state=[0.0] * 10, boundary="exit", inside=lambda x: 1 - x.norm(dim=1), diffusion=lambda t, x, u: 1
+    )
+    assert 0.6 < float(find_region(system, 0.0).sample(500, seeded()).norm(dim=1).median()) < 0.9

@@ -43,6 +43,15 @@ def with_action_scale(system: System, region: Region, gamma: float) -> Region:
     return replace(region, action_centre=centre, action_scale=scale)
 
 
+def affordable_change(system: System, region: Region, gamma: float) -> Tensor:
+    """`[n·m]`: the change of action that costs as much as the reward varies, whatever the time scale is."""
+    if system.action_dim == 0 or system.actions.choices is not None:
+        return region.action_scale
+    search = _Search(system, region, system.actions)
+    change = torch.minimum(search.costly(region.action_centre, gamma), search.largest)
+    return torch.where(change.isfinite(), change, region.action_scale)
+
+
 @dataclass
 class _Search:
     """Row i of every batch changes action i alone, at the centre of the region."""
@@ -65,12 +74,15 @@ class _Search:
         """The neutral action and the scale."""
         still = self._speeds(torch.zeros_like(self.base))
         moving = torch.minimum(_threshold(lambda size: self._moves(size, still), self.base), self.largest)
-        others = self._neutral(torch.where(moving.isfinite(), moving, 1.0))
-        stake = (self._variation(others) + gamma)[self.owner]
-        costly = _threshold(lambda size: ~(self._cost(size, others) <= stake) & (stake > 0), self.base)
+        costly = self.costly(self._neutral(torch.where(moving.isfinite(), moving, 1.0)), gamma)
         scale = torch.where(self.one_sided | costly.isinf(), torch.minimum(moving, costly), costly)
         scale = torch.minimum(torch.where(scale.isfinite(), scale, 1.0), self.largest)
         return self._neutral(scale), scale
+
+    def costly(self, others: Tensor, gamma: float) -> Tensor:
+        """The change that costs as much as the reward varies, while the other actions are `others`."""
+        stake = (self._variation(others) + gamma)[self.owner]
+        return _threshold(lambda size: ~(self._cost(size, others) <= stake) & (stake > 0), self.base)
 
     def _neutral(self, scale: Tensor) -> Tensor:
         return self.base + self.one_sided * self.inward * scale / 2

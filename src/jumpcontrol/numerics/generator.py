@@ -97,7 +97,7 @@ def build_stencil(
                 drift = drift + system.compensator(t, x, u, generator, copies)
     if system.states.integers:
         drift, shocks = drift * ~system.states.integer, shocks * ~system.states.integer
-    dt = _short_time(system, drift.detach() / length, shocks.detach() / length)
+    dt = _short_time(system, (drift / length).detach(), (shocks / length).detach())
     dt = dt.reshape(copies, -1, 1).amin(0).repeat(copies, 1)
     centre, spread = x + drift * dt, shocks * dt.sqrt()
     count = 2 * len(shocks)

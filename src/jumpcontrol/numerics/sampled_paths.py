@@ -75,7 +75,8 @@ def sample_paths(
             u, reward = (torch.where(alive[:, None], part, 0) for part in (step.u, step.reward))
             records.append((position.t[:, 0], position.x, u, reward, jumps, alive, pushes))
             jumps, pushes = zero, zero
-        returns, discounting = returns + discounting * step.paid, discounting * step.decay
+        counts = (discounting > 0) & ((after.ending == Ending.STOP)[:, None] | (k < steps))
+        returns, discounting = returns + torch.where(counts, discounting * step.paid, 0), discounting * step.decay
         position, jumps, pushes = after, jumps + step.jumps, pushes + step.pushes
     times, states, actions, rewards, jumps, alive, pushes = (torch.stack(p, 1) for p in zip(*records, strict=True))
     if not isinstance(system.problem, Game):

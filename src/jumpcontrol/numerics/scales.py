@@ -6,9 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from jumpcontrol.model.randomness import signs, stream
+from jumpcontrol.model.randomness import normal, signs, stream
 from jumpcontrol.model.system import System
-from jumpcontrol.numerics.action_scale import with_action_scale
+from jumpcontrol.numerics.action_scale import affordable_change, with_action_scale
 from jumpcontrol.numerics.paths import Position, walk
 from jumpcontrol.numerics.region import Region
 from jumpcontrol.numerics.speeds import AdaptiveStep, speeds
@@ -23,7 +23,9 @@ _TIME_SPAN = 20.0
 _MEMORY = 10.0
 # The time scale, the spread and the action's scale then depend on each other, and are found in turn this often.
 _PASSES = 4
-_EXIT_STEPS = 200
+_EXIT_STEPS = 120
+# The spread shrinks until this share of normal draws lies within `inside`. In a ball, most else lie at its edge.
+_WITHIN = 0.3
 _PROBES = 64
 
 
@@ -38,7 +40,7 @@ def find_region(system: System, gamma: float) -> Region:
         time = 1 / (rate or 1.0)
         for _ in range(_PASSES):
             region = _scales(system, gamma, time, _MEMORY * time)
-            time = 1 / (max(rate, _steering_rate(system, region)) or 1 / time)
+            time = 1 / (max(rate, _steering_rate(system, region, gamma)) or 1 / time)
         if system.states.can_exit:
             region = replace(region, duration=_lifetime(system, region))
     return replace(region, time_span=_time_span(system, region))
@@ -91,14 +93,12 @@ def _crossing_rate(system: System) -> float:
     return float((drift.abs() / length + variance / length**2).max())
 
 
-def _steering_rate(system: System, region: Region) -> float:
-    """How often per unit of time typical actions, beside the neutral one, move the state by its spread."""
-    generator = stream(0, "survey")
-    x, typical = region.sample(_PROBES, generator), _typical_actions(system, region, generator)
-    acting, neutral = (
-        speeds(system, x.new_zeros(_PROBES, 1), x, u, stream(0, "survey"))
-        for u in (typical, region.action_centre.expand_as(typical))
-    )
+def _steering_rate(system: System, region: Region, gamma: float) -> float:
+    """How often per unit of time an affordable change of action moves the state by its spread."""
+    generator, change = stream(0, "survey"), affordable_change(system, region, gamma)
+    x, rest = region.sample(_PROBES, generator), region.action_centre.expand(_PROBES, -1)
+    changed = system.actions.nearest(rest + signs(tuple(rest.shape), generator, x) * change)
+    acting, neutral = (speeds(system, x.new_zeros(_PROBES, 1), x, u, stream(0, "survey")) for u in (changed, rest))
     drift, variance = ((a - b).abs().nan_to_num(0, 0, 0).mean(0) for a, b in zip(acting, neutral, strict=True))
     return float((drift / region.spread + variance / region.spread**2).max())
 
@@ -127,12 +127,28 @@ def _passive_spread(system: System, rest: Tensor, time: float) -> Tensor:
         extent = _extent(system)
         whole = extent.isfinite() & ~near & (states.wrapped | (spread == 0) | (extent < FAR_BOUND * spread))
         spread = torch.where(whole, spread.clamp(extent / 4, extent / 2), spread)
+        spread = _fitted(system, spread, whole & ~states.integer) if states.has_inside else spread
     if (given := system.problem.initial_spread) is not None:
         spread = torch.where(given > 0, given, spread)
     spread = torch.where(states.integer, spread.clamp_min(1), spread)
     if not bool(spread.any()):
         spread = _SPREAD * time * drift.nan_to_num(0, 0, 0).abs().mean(0)
     return spread if bool(spread.any()) else torch.ones_like(spread)
+
+
+def _fitted(system: System, spread: Tensor, bounded: Tensor) -> Tensor:
+    """The spread, shrunk in the `bounded` coordinates until enough draws lie within `inside`."""
+    states, start = system.states, system.initial_state
+    draws = normal((4 * _PROBES, len(start)), stream(0, "survey"), start)
+    # In d coordinates the draws lie about √d spreads out.
+    for _ in range(math.ceil(math.log(2 * len(start) ** 0.5) / math.log(1.2))):
+        if (
+            states.outside(states.fold(start + spread * draws).clamp(states.low, states.high)).double().mean()
+            <= 1 - _WITHIN
+        ):
+            break
+        spread = torch.where(bounded, spread / 1.2, spread)
+    return spread
 
 
 def _extent(system: System) -> Tensor:
@@ -144,6 +160,8 @@ def _extent(system: System) -> Tensor:
             # Doubling from a tiny step never tries a point far outside.
             step, found = torch.full_like(start, 1e-9), torch.zeros_like(start, dtype=torch.bool)
             for _ in range(120):
+                if bool(found.all()):
+                    break
                 x = states.fold(start + torch.diag(sign * step)).clamp(states.low, states.high)
                 found |= states.outside(x)
                 step = torch.where(found, step, step * 2**0.5)
