@@ -5,7 +5,7 @@ INSTALLED := .venv/.installed
 # Passed on by run, benchmark and accuracy, as in `make run ARGS="problem=merton seed=1"`.
 ARGS ?=
 # For the reproductions. Empty means all that the paper has; lists are written 1,5.
-METHOD ?= generator
+METHOD ?=
 SEEDS ?=
 DIMS ?=
 AGENTS ?=

@@ -1,38 +1,33 @@
-"""How long a set of runs will take, from a few iterations of each kind."""
+"""How long a set of runs of Algorithm 1 will train, from a few updates of each kind."""
 
 import heapq
 import time
 from collections.abc import Sequence
 
-from jumpcontrol.experiment.devices import devices_for
-from jumpcontrol.experiment.isolation import isolated
-from jumpcontrol.experiment.resuming import problem_of
-from jumpcontrol.experiment.training import dtype_of, method_on
+import torch
 
 from jumpcontrol.experiment.folder import RunFolder
+from jumpcontrol.experiment.methods import settings_of
+from jumpcontrol.experiment.planning import problem_of
 from jumpcontrol.model.system import System
-from jumpcontrol.numerics.survey import survey
-from jumpcontrol.solvers.training.data import Rollouts
+from jumpcontrol.numerics.scales import find_region
+from jumpcontrol.solvers.paper.method import PaperMethod
 from jumpcontrol.solvers.training.method import Team
 from jumpcontrol.solvers.training.module import ActorCritic
-from jumpcontrol.storage.files import read_file
 
-_SECONDS_MEASURED = 1.0
+_ROLLOUTS_TIMED = 10
 
 
-def seconds_left(folders: Sequence[RunFolder]) -> list[float]:
-    """The training time that each run still needs. Runs that differ only in their seed are measured once."""
-    measured: dict[str, tuple[float, int]] = {}
-    left = []
-    for folder in folders:
-        config = folder.read_config()
-        kind = repr((config.problem, config.method, config.gamma))
-        if kind not in measured:
-            measured[kind] = _pace(folder)
-        pace, planned = measured[kind]
-        done = read_file(folder.checkpoint, "checkpoint")["iteration"] if folder.checkpoint.exists() else 0
-        left.append(pace * max(0, planned - done))
-    return left
+def training_seconds(folders: Sequence[RunFolder]) -> list[float]:
+    """Each run's, from its start and on one core. Runs that differ only in their seed are measured once."""
+    kinds = [repr((config.problem, config.method, config.gamma)) for config in map(RunFolder.read_config, folders)]
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        seconds = {kind: _measure(folder) for kind, folder in dict(zip(kinds, folders, strict=True)).items()}
+    finally:
+        torch.set_num_threads(threads)
+    return [seconds[kind] for kind in kinds]
 
 
 def makespan(seconds: Sequence[float], workers: int) -> float:
@@ -43,19 +38,14 @@ def makespan(seconds: Sequence[float], workers: int) -> float:
     return max(ends)
 
 
-def _pace(folder: RunFolder) -> tuple[float, int]:
-    """Seconds an iteration, after one to warm up, and the iterations planned."""
+def _measure(folder: RunFolder) -> float:
     config = folder.read_config()
-    problem = problem_of(config, folder)
-    with isolated(config):
-        region = survey(System(problem, dtype_of(config)), config.gamma)
-        method = method_on(devices_for(config.trainer)[0], config, problem, region, Team())
-        module, stamps = ActorCritic(method), [time.perf_counter()]
-        for rollout in Rollouts(method).train_dataloader():
-            module.training_step(rollout)
-            if method.iteration >= len(stamps):
-                stamps.append(time.perf_counter())
-                if stamps[-1] - stamps[1] > _SECONDS_MEASURED:
-                    break
-    stamps = stamps[1:] if len(stamps) > 2 else stamps
-    return (stamps[-1] - stamps[0]) / (len(stamps) - 1), method.planned_iterations
+    system = System(problem_of(config, folder), torch.float32)
+    method = PaperMethod(system, find_region(system, config.gamma), config.gamma, 0, Team(), settings_of(config.method))
+    module, steps = ActorCritic(method), 0
+    module.training_step(method.next_rollout())  # the first is slow
+    started = time.perf_counter()
+    for _ in range(_ROLLOUTS_TIMED):
+        module.training_step(rollout := method.next_rollout())
+        steps += len(rollout)
+    return (time.perf_counter() - started) / steps * method.hyper.steps * method.hyper.iterations

@@ -1,15 +1,18 @@
 """The paper's experiments: the runs that each needs, and its table beside the published numbers."""
 
+import math
 import statistics
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from jumpcontrol.experiment.folder import FINISHED
-from jumpcontrol.experiment.tables import Cell, Table
+from jumpcontrol.experiment.tables import Cell
 
 # Guo, Hu, Yang and Zhu (arXiv:2604.05398). Table 2: dimension → control and value error.
 TABLE2 = {1: (0.1441, 0.0034), 5: (0.3992, 0.0036), 20: (1.9205, 0.0046), 50: (4.9366, 0.0038)}
+# Below the largest d, method=paper needs fewer iterations than conf/paper/lq.yaml gives.
+TABLE2_ITERATIONS = {1: 20, 5: 20, 20: 50}
 # Table 3: steps K → agents → control error, value error, minutes on an RTX 4090.
 TABLE3 = {
     100: {
@@ -25,6 +28,8 @@ TABLE3 = {
         25: (0.0261, 0.0476, 1050.64),
     },
 }
+# A window of fewer steps than conf/paper/game.yaml has makes fewer updates, so it takes more iterations.
+TABLE3_ITERATIONS = {100: 150}
 # In the paper's order.
 FIGURES = {
     "lq-standard": ["problem=lq", "gamma=0"],
@@ -37,77 +42,103 @@ FIGURES = {
     "game": ["problem=game", "problem.agents=25"],
 }
 
-Outcomes = dict[str, list[dict[str, Any]]]
+_ERRORS = "error_control", "error_value"
+_SQUARED = "Errors are relative and squared, as in the paper; sd is over seeds."
+_BUDGET = "The paper trains for 1,000 iterations; those of method=generator are of another kind."
+_ROOTS = "The published figures may be square roots, so ours are given both ways."
+
+Runs = list[dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Row:
+    """One setting of one method: its folder's name and its overrides but for the seed, and its cells given its runs."""
+
+    case: str
+    overrides: list[str]
+    cells: Callable[[Runs], list[Cell]]
 
 
 @dataclass(frozen=True)
 class Experiment:
-    """`cases` holds each row's overrides but for the seed; `table` takes each case's metrics by seed."""
+    """Each method has as many `rows`, in the same order."""
 
-    cases: dict[str, list[str]]
-    table: Callable[[Outcomes], Table]
+    columns: list[str]
+    rows: Callable[[str], list[Row]]
+    note: str
 
 
 def table2(dims: Sequence[int]) -> Experiment:
-    def table(outcomes: Outcomes) -> Table:
-        rows = []
-        for dim, runs in zip(dims, outcomes.values(), strict=True):
-            control, value = TABLE2.get(dim, (None, None))
-            errors = *_spread(runs, "error_control"), control, *_spread(runs, "error_value"), value
-            rows.append([dim, *errors, _spread(runs, "train_seconds")[0], _statuses(runs)])
-        errors = "KL", "KL sd", "paper's KL", "error_value", "error_value sd", "paper's error_value"
-        return Table(["d", *errors, "train_seconds", "runs"], rows)
+    def row(method: str, dim: int) -> Row:
+        def cells(runs: Runs) -> list[Cell]:
+            errors: list[Cell] = []
+            for key, published in zip(_ERRORS, TABLE2.get(dim, (None, None)), strict=True):
+                errors += [*_spread(runs, key), _spread(runs, key, math.sqrt)[0], published]
+            return [dim, method, _iterations(runs), *errors, _spread(runs, "train_seconds")[0], _statuses(runs)]
 
-    common = ["problem=lq", "gamma=0.05", "evaluation.figures=false"]
-    return Experiment({f"dim{dim}": [*common, f"problem.dim={dim}"] for dim in dims}, table)
+        overrides = ["problem=lq", "gamma=0.05", "evaluation.figures=false", f"problem.dim={dim}"]
+        if method == "paper" and dim in TABLE2_ITERATIONS:
+            overrides.append(f"iterations={TABLE2_ITERATIONS[dim]}")
+        return Row(f"dim{dim}", overrides, cells)
+
+    errors = [name for key in ("KL", "error_value") for name in (key, f"{key} sd", f"root of {key}", f"paper's {key}")]
+    columns = ["d", "method", "iterations", *errors, "train_seconds", "runs"]
+    return Experiment(columns, lambda method: [row(method, dim) for dim in dims], f"{_SQUARED} {_ROOTS} {_BUDGET}")
 
 
-def table3(method: str, agents: Sequence[int], steps: Sequence[int]) -> Experiment:
-    """The default method has no time step, so one run stands beside the paper's rows for every K."""
-
-    def case(count: int, k: int) -> str:
-        return f"agents{count}-steps{k}" if method == "paper" else f"agents{count}"
-
-    def overrides(count: int, k: int) -> list[str]:
-        grid = [f"method.steps={k}", f"evaluation.steps={k}"] if method == "paper" else []
-        return ["problem=game", f"problem.agents={count}", "evaluation.figures=false", *grid]
-
-    def table(outcomes: Outcomes) -> Table:
-        rows = []
-        for k, count in grid:
-            runs = outcomes[case(count, k)]
+def table3(agents: Sequence[int], steps: Sequence[int]) -> Experiment:
+    def row(method: str, k: int, count: int) -> Row:
+        def cells(runs: Runs) -> list[Cell]:
             control, value, minutes = TABLE3.get(k, {}).get(count, (None, None, None))
-            errors = *_spread(runs, "error_control"), control, *_spread(runs, "error_value"), value
-            seconds = _spread(runs, "train_seconds")[0]
-            rows.append([k, count, *errors, seconds and seconds / 60, minutes, _statuses(runs)])
-        errors = [name for key in ("error_control", "error_value") for name in (key, f"{key} sd", f"paper's {key}")]
-        first = "K" if method == "paper" else "paper's K"
-        return Table([first, "agents", *errors, "minutes", "paper's minutes", "runs"], rows)
+            (ours, sd), seconds = _spread(runs, "error_control"), _spread(runs, "train_seconds")[0]
+            mark = "missed" if control is not None and (ours is None or ours > control) else None
+            errors = ours, sd, control, mark, *_spread(runs, "error_value"), value
+            return [k, count, method, _iterations(runs), *errors, seconds and seconds / 60, minutes, _statuses(runs)]
 
-    grid = [(k, count) for k in steps for count in agents]
-    return Experiment({case(count, k): overrides(count, k) for k, count in grid}, table)
+        overrides = ["problem=game", f"problem.agents={count}", "evaluation.figures=false"]
+        if method == "generator":  # it has no K, so one run stands beside the paper's rows for every K
+            return Row(f"agents{count}", overrides, cells)
+        if method == "paper" and k in TABLE3_ITERATIONS:
+            overrides.append(f"iterations={TABLE3_ITERATIONS[k]}")
+        return Row(f"agents{count}-steps{k}", [*overrides, f"method.steps={k}", f"evaluation.steps={k}"], cells)
 
+    def rows(method: str) -> list[Row]:
+        return [row(method, k, count) for k in steps for count in agents]
 
-def figures(method: str) -> Experiment:
-    def table(outcomes: Outcomes) -> Table:
-        keys = "error_control", "error_value", "error_state", "train_seconds"
-        rows = [[name, *(_spread(runs, key)[0] for key in keys), _statuses(runs)] for name, runs in outcomes.items()]
-        return Table(["figure", *keys, "runs"], rows)
-
-    cases = dict(FIGURES)
-    if method == "paper":  # Algorithm 1 learns on the window that it is shown on, here with the same time step
-        cases["lq-standard-T100"] = [*FIGURES["lq-standard-T100"], "method.window=100", "method.steps=10000"]
-    return Experiment(cases, table)
+    control, value = ([key, f"{key} sd", f"paper's {key}"] for key in _ERRORS)
+    columns = ["K", "agents", "method", "iterations", *control, "control", *value, "minutes", "paper's minutes", "runs"]
+    return Experiment(columns, rows, f"{_SQUARED} {_BUDGET}")
 
 
-def _spread(runs: list[dict[str, Any]], key: str) -> tuple[float | None, float | None]:
+def figures() -> Experiment:
+    keys = *_ERRORS, "error_state", "train_seconds"
+
+    def row(method: str, name: str) -> Row:
+        def cells(runs: Runs) -> list[Cell]:
+            return [name, method, _iterations(runs), *(_spread(runs, key)[0] for key in keys), _statuses(runs)]
+
+        # Networks that see t hold only on the window that they are trained on.
+        is_longer = method == "paper_printed" and name == "lq-standard-T100"
+        return Row(name, FIGURES[name] + ["method.window=100", "method.steps=10000"] * is_longer, cells)
+
+    columns = ["figure", "method", "iterations", *keys, "runs"]
+    return Experiment(columns, lambda method: [row(method, name) for name in FIGURES], _SQUARED)
+
+
+def _iterations(runs: Runs) -> int | None:
+    mean = _spread(runs, "iterations")[0]
+    return None if mean is None else round(mean)
+
+
+def _spread(runs: Runs, key: str, of: Callable[[float], float] = float) -> tuple[float | None, float | None]:
     """Mean and standard deviation over seeds. Nothing if a seed has no result: the rest would flatter."""
     values = [run.get(key) for run in runs]
     if any(run["status"] not in FINISHED for run in runs) or None in values:
         return None, None
+    values = [of(value) for value in values]
     return statistics.fmean(values), statistics.stdev(values) if len(values) > 1 else None
 
 
-def _statuses(runs: list[dict[str, Any]]) -> Cell:
+def _statuses(runs: Runs) -> Cell:
     statuses = [run["status"] for run in runs]
     return ", ".join(f"{statuses.count(status)} {status}" for status in dict.fromkeys(statuses))

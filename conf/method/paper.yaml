@@ -1,2 +1,2 @@
-# Algorithm 1 of the paper. docs/paper-method.md explains its settings, and conf/paper/ has the paper's own.
+# Algorithm 1 of the paper. docs/paper-method.md explains its settings; conf/paper/ has those that reproduce its tables.
 name: paper

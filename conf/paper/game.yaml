@@ -1,11 +1,20 @@
-iterations: 1000
+# As in conf/paper_printed/game.yaml.
 window: 10.0
 steps: 500
 batch_size: 100
 k_critic: 10
 k_actor: 30
-start_spread: 0.0
 actor_lr: 1.0e-3
 critic_lr: 1.0e-3
 action_scale: 1.0
-time_input: true
+# As the authors ran `lq`.
+polyak: 0.0
+td_error: corrected
+advantage: corrected
+detach_martingale: true
+advantage_before_update: true
+# Ours; docs/paper-method.md says why.
+iterations: 60
+start_spread: 1.0
+time_input: false
+standardise_value: true

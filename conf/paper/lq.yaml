@@ -1,11 +1,20 @@
-iterations: 1000
+# As in conf/paper_printed/lq.yaml.
 window: 10.0
 steps: 1000
 batch_size: 100
 k_critic: 5
 k_actor: 20
 start_spread: 1.0
-actor_lr: 1.0e-3
 critic_lr: 1.0e-3
 action_scale: 1.0
-time_input: true
+# As the authors ran `lq`.
+polyak: 0.0
+td_error: corrected
+advantage: corrected
+detach_martingale: true
+advantage_before_update: true
+# Ours; docs/paper-method.md says why.
+iterations: 100
+actor_lr: 5.0e-4
+time_input: false
+standardise_value: true

@@ -7,7 +7,7 @@ import torch
 from jumpcontrol.model.jumps import CompoundPoisson, PoissonJumps
 from jumpcontrol.model.problem import Problem
 from jumpcontrol.model.system import System
-from jumpcontrol.numerics.survey import survey
+from jumpcontrol.numerics.scales import find_region
 from jumpcontrol.solvers.paper.method import PaperMethod
 from jumpcontrol.solvers.paper.settings import PaperSettings
 from jumpcontrol.solvers.training.method import Team
@@ -52,7 +52,7 @@ class Harvest(Problem):
 
 def paper_module(problem, gamma, seed=0, dtype=torch.float32, team=None, **settings):
     system = System(problem, dtype)
-    method = PaperMethod(system, survey(system, gamma), gamma, seed, team or Team(), PaperSettings(**settings))
+    method = PaperMethod(system, find_region(system, gamma), gamma, seed, team or Team(), PaperSettings(**settings))
     return ActorCritic(method, team)
 
 

@@ -6,9 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from jumpcontrol.model.system import View
+from jumpcontrol.model.system import System, View
 from jumpcontrol.networks.base import Actor, Critic
-from jumpcontrol.networks.layers import AgentLinear
 from jumpcontrol.networks.policy import Affine, Bijection, Policy
 from jumpcontrol.networks.spline import SplineFlow
 from jumpcontrol.networks.squash import Squash
@@ -25,9 +24,9 @@ class ResNet(nn.Module):
     def __init__(self, agents: int, inputs: int, outputs: int, width: int, depth: int, gain: float = 0.0):
         """`gain` scales the readout's first weights; at 0 the network starts as the zero function."""
         super().__init__()
-        self.first = _weights(AgentLinear(agents, inputs, width, gain=0.5))
-        self.blocks = _weights(AgentLinear(depth * agents, width, width, bias=0.5))
-        self.last = _weights(AgentLinear(agents, width, outputs, gain=gain))
+        self.first = _layers(agents, inputs, width, gain=0.5)
+        self.blocks = _layers(depth * agents, width, width, gain=1.0, bias=0.5)
+        self.last = _layers(agents, width, outputs, gain)
 
     def forward(self, inputs: Tensor) -> Tensor:
         # Narrow layers are twice as fast with the batch as the last axis.
@@ -38,9 +37,15 @@ class ResNet(nn.Module):
         return _affine(self.last, hidden).mT
 
 
-def _weights(layer: AgentLinear) -> nn.Parameter:
-    """`[n, outputs, inputs + 1]`, with the bias as the last column."""
-    return nn.Parameter(layer.weight.detach().mT.clone(memory_format=torch.contiguous_format))
+def _layers(count: int, inputs: int, outputs: int, gain: float, bias: float = 0.0) -> nn.Parameter:
+    """`[count, outputs, inputs + 1]`, with the biases, of standard deviation `bias`, as the last column.
+
+    The matrices are orthogonal. At a width of d + 10 a normal one is nearly singular, and hides part of the state.
+    """
+    matrices = torch.empty(count, outputs, inputs)
+    for matrix in matrices:
+        nn.init.orthogonal_(matrix, gain * math.sqrt(max(outputs / inputs, 1)))
+    return nn.Parameter(torch.cat([matrices, bias * torch.randn(count, outputs, 1)], 2))
 
 
 def _affine(weight: Tensor, inputs: Tensor, factor: int = 1) -> Tensor:
@@ -76,6 +81,14 @@ class Inputs(nn.Module):
         """`[n,o,B]`, not yet standardised."""
         seen = view.observe(x)
         return (log_above(seen, self.floor) if self.has_floor else seen).permute(1, 2, 0)
+
+    def derivative(self, x: Tensor, direction: Tensor, system: System) -> Tensor:
+        """The result's derivative along a `direction [B,d]` of the state."""
+        if system.has_observation or self.has_floor:
+            change = torch.autograd.functional.jvp(lambda y: self.observe(y, system), x, direction)[1]
+        else:
+            change = self.observe(direction, system)
+        return (torch.cat([torch.zeros_like(change[:, :1]), change], 1) * self.gain).mT
 
 
 def log_above(x: Tensor, floor: Tensor) -> Tensor:
@@ -143,8 +156,11 @@ class ResNetActor(Actor):
 
     def forward(self, t: Tensor, x: Tensor, view: View) -> Policy:
         context = self.inputs(t, x, view)
-        mean = self.net(context)
-        mean, log_factor = (mean, torch.zeros_like(mean)) if self.deterministic else mean.chunk(2, -1)
+        return self.policy(self.net(context), context)
+
+    def policy(self, outputs: Tensor, context: Tensor) -> Policy:
+        """From the ResNet's `outputs` at the inputs `context`."""
+        mean, log_factor = (outputs, torch.zeros_like(outputs)) if self.deterministic else outputs.chunk(2, -1)
         gaussian = Affine(mean, log_factor + math.log(self.std))
         body: list[Bijection] = [gaussian] if self.flow is None else [gaussian, self.flow(context)]
         return Policy(mean, body, self.squash(), self.deterministic)

@@ -67,7 +67,9 @@ def test_ranks_share_their_weights_but_not_their_noise():
     assert not torch.equal(*(module.method.next_rollout().whole.x for module in (first, second)))
 
 
-@pytest.mark.parametrize("settings", [{}, {"td_error": "corrected"}, {"optimizer": "soap"}], ids=str)
+@pytest.mark.parametrize(
+    "settings", [{}, {"td_error": "corrected"}, {"advantage": "paired"}, {"optimizer": "soap"}], ids=str
+)
 def test_resumes_bit_for_bit_between_two_updates_of_the_critic(settings):
     def fresh():
         cadences = {"steps": 8, "k_critic": 3, "k_actor": 4}
@@ -118,13 +120,13 @@ def test_networks_are_rebuilt_from_their_spec():
     ("method", "spoiled", "cause"),
     [
         ("drift", lambda t, x, u: 1e4 * x**3, "the state blew up"),
-        ("reward", lambda t, x, u: torch.sqrt(0.5 - t[:, 0]), "the reward is huge or not finite"),
+        ("reward", lambda t, x, u: torch.sqrt(0.5 - t), "the reward is huge or not finite"),
     ],
 )
 @pytest.mark.parametrize("model", ["gaussian", "flow"])
 def test_a_blow_up_names_its_cause(method, spoiled, cause, model):
     module = paper_module(Steering(), 0.1, model=model, **TINY)
-    setattr(module.method.system.problem, method, spoiled)
+    setattr(module.method.system, method, spoiled)
     with pytest.raises(DivergedError, match=cause):
         train(module)
 

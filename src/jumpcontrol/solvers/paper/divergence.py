@@ -1,11 +1,11 @@
 """Why a run of Algorithm 1 stopped being finite."""
 
-from jumpcontrol.solvers.paper.rollout import Trajectories
+from jumpcontrol.solvers.paper.rollout import Transitions
 
 _HUGE = 1e15
 
 
-def likely_cause(rollout: Trajectories, dt: float) -> str:
+def likely_cause(rollout: Transitions, dt: float) -> str:
     """What went wrong first, and the setting that may cure it."""
     suspects = [
         (
@@ -20,7 +20,7 @@ def likely_cause(rollout: Trajectories, dt: float) -> str:
             "check state_bounds and action_bounds, or lower optimizer.actor_lr",
         ),
     ]
-    for step in range(len(rollout.steps)):
+    for step in range(len(rollout.u)):
         for values, cause in suspects:
             if not bool((values[step].abs() < _HUGE).all()):
                 return cause

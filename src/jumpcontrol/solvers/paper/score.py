@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from jumpcontrol.networks.resnet import ResNetActor
-from jumpcontrol.solvers.paper.rollout import Trajectories
-from jumpcontrol.solvers.paper.tape import Tape
+from jumpcontrol.solvers.paper.rollout import Transitions
+from jumpcontrol.solvers.paper.tape import Tape, rows
 
 
-def accumulate_score(actor: ResNetActor, tape: Tape, rollout: Trajectories, weights: Tensor) -> None:
+def accumulate_score(actor: ResNetActor, tape: Tape, rollout: Transitions, weights: Tensor) -> None:
     """Add the gradient of Σ weights·log π(u | t, x), for `weights [S,n,L]`, to the actor's `grad`.
 
     For the Gaussian sample mean + σε, ∂ log π/∂ mean = ε/σ and ∂ log π/∂ log σ = ε² − 1. Autograd gives
@@ -23,11 +23,6 @@ def accumulate_score(actor: ResNetActor, tape: Tape, rollout: Trajectories, weig
         cotangent = torch.cat([cotangent, weighted.mul_(draws).sub_(weights)], 2)
     tape.backward(inputs, cotangent)
     if actor.flow is not None and rollout.flowed is not None:
-        z, log_det = actor.flow(_rows(inputs[:, :, :-1])).inverse(_rows(rollout.flowed.mT))
-        log_density = log_det - 0.5 * ((z - _rows(mean)) / _rows(std)).square().sum(-1)
-        log_density.backward(_rows(weights)[..., 0])
-
-
-def _rows(by_step: Tensor) -> Tensor:
-    """`[S,n,k,L] -> [n,S·L,k]`."""
-    return by_step.permute(1, 0, 3, 2).flatten(1, 2)
+        z, log_det = actor.flow(rows(inputs[:, :, :-1])).inverse(rows(rollout.flowed.mT))
+        log_density = log_det - 0.5 * ((z - rows(mean)) / rows(std)).square().sum(-1)
+        log_density.backward(rows(weights)[..., 0])

@@ -4,21 +4,27 @@ import math
 from dataclasses import dataclass
 
 from jumpcontrol.errors import InputError
+from jumpcontrol.model.system import System
 
 _CHOICES = {
     "model": ("auto", "gaussian", "flow"),
     "optimizer": ("auto", "adam", "soap"),
     "schedule": ("auto", "multistep", "cosine", "constant"),
     "td_error": ("plain", "corrected"),
-    "advantage": ("plain", "corrected"),
+    "advantage": ("plain", "corrected", "paired"),
 }
 _LIMITS = {"iterations": 10**9, "k_critic": 10**4, "k_actor": 10**4, "batch_size": 10**5, "steps": 10**6}
 _POSITIVE = ("actor_lr", "critic_lr", "flow_lr", "window", "action_scale", "initial_std")
+# Algorithm 1 has a continuous action, no decision to stop, and discounted values.
+_UNSUPPORTED = ("stopping", "action_choices", "average_reward")
 
 
 @dataclass
 class PaperSettings:
-    """docs/paper-method.md explains each. One iteration is one window of `steps` time steps."""
+    """docs/paper-method.md explains each. One iteration is one window of `steps` time steps.
+
+    The defaults are Algorithm 1 as printed. A stopped run resumes with the default of any key that it lacks.
+    """
 
     iterations: int | None = None
     model: str = "auto"
@@ -33,12 +39,15 @@ class PaperSettings:
     polyak: float = 0.9
     td_error: str = "plain"
     advantage: str = "plain"
+    detach_martingale: bool = False
+    advantage_before_update: bool = False
     window: float | None = None
     steps: int | None = None
     start_spread: float | None = None
     action_scale: float | None = None
     initial_std: float = 0.3
     time_input: bool = False
+    standardise_value: bool = False
 
     def __post_init__(self) -> None:
         for key, choices in _CHOICES.items():
@@ -57,6 +66,12 @@ class PaperSettings:
         value, default = getattr(self, key), getattr(PaperSettings, key)
         if not holds and not (value is None and default is None):
             raise InputError(f"{key} must be {wanted} with method=paper, got {value!r}")
+
+
+def obstacle(system: System) -> str | None:
+    """One line on why this method cannot take the problem, if it cannot."""
+    unsupported = [name for name in system.extensions if name in _UNSUPPORTED]
+    return f"method=paper cannot take a problem with {unsupported[0]}: use method=auto" if unsupported else None
 
 
 def _is_number(value: object) -> bool:

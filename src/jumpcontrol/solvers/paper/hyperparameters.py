@@ -17,7 +17,7 @@ _DEFAULT_TOTAL_STEPS = 200_000
 
 
 @dataclass(frozen=True)
-class Plan:
+class Hyperparameters:
     """`iterations` windows of `steps` steps on `paths` paths. The paper's N_itr, K and L."""
 
     iterations: int
@@ -50,11 +50,11 @@ def temperature(actor_updates: int) -> float:
     return max(2 - actor_updates / WARM_UP_UPDATES, 1.0)
 
 
-def make_plan(system: System, region: Region, gamma: float, settings: PaperSettings) -> Plan:
+def choose_hyperparameters(system: System, region: Region, gamma: float, settings: PaperSettings) -> Hyperparameters:
     window = _window(system, region, settings)
     cadence = max(settings.k_critic, settings.k_actor)
     # A step is a twentieth of the fastest time scale, within what a window can afford.
-    wanted = min(max(20 * window / min(region.time_scale, system.duration), 100), 2000)
+    wanted = min(max(20 * window / min(region.time_scale, region.duration), 100), 2000)
     steps = settings.steps or cadence * math.ceil(wanted / cadence)
     if cadence > steps:
         raise InputError(
@@ -64,7 +64,7 @@ def make_plan(system: System, region: Region, gamma: float, settings: PaperSetti
     bounded = bool(system.problem.action_low.isfinite().any() | system.problem.action_high.isfinite().any())
     flow = settings.model == "flow" or (settings.model == "auto" and gamma > 0 and bounded)
     actor_lr = settings.actor_lr or (1e-3 if region.time_span == 0 else 5e-4)
-    return Plan(
+    return Hyperparameters(
         iterations=settings.iterations or math.ceil(_DEFAULT_TOTAL_STEPS / steps),
         window=window,
         steps=steps,
@@ -85,6 +85,6 @@ def _window(system: System, region: Region, settings: PaperSettings) -> float:
     if settings.window is not None:
         return settings.window
     if region.time_span == 0 and not settings.time_input:
-        return min(system.duration, 10 * region.time_scale)
+        return min(region.duration, 10 * region.time_scale)
     # Nothing pins the value at the end of a window, so the window reaches well past the times that matter.
-    return region.time_span + 5 * system.duration
+    return region.time_span + 5 * region.duration

@@ -1,0 +1,11 @@
+iterations: 1000
+window: 10.0
+steps: 500
+batch_size: 100
+k_critic: 10
+k_actor: 30
+start_spread: 0.0
+actor_lr: 1.0e-3
+critic_lr: 1.0e-3
+action_scale: 1.0
+time_input: true

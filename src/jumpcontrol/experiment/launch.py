@@ -1,5 +1,0 @@
-"""Moved."""
-
-from jumpcontrol.experiment.commands.launchers import launch
-
-__all__ = ["launch"]
