@@ -413,7 +413,7 @@ class OneNoise(Known):
     box = ((-1, 1), (-1, 1))
 
     def __init__(self):
-        super().__init__([0.0, 0.0], 0, 1.0, initial_spread=0.6)
+        super().__init__([0.0, 0.0], 1, 1.0, initial_spread=0.6)
 
     def drift(self, t, x, u):
         return -x
@@ -423,7 +423,7 @@ class OneNoise(Known):
 
     def reward(self, t, x, u):
         y = x[:, 0] + 2 * x[:, 1]
-        return (1 + 0.02) * y.sin() + y * y.cos()
+        return (1 + 0.02) * y.sin() + y * y.cos() - u[:, 0] ** 2
 
     def exact(self, t, x):
         return (x[:, 0] + 2 * x[:, 1]).sin(), None

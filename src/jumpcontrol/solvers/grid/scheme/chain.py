@@ -21,8 +21,8 @@ from jumpcontrol.solvers.grid.scheme.mesh import Mesh
 # The price of pushing one cell against a closed face, in units of the value. The push itself is free, so without
 # this a policy would live on it.
 _PUSH_PRICE = 1e3
-# Actions are weighed as if the value were more concave by this share. Where it is flat, one with no bound would
-# otherwise raise the noise without end.
+# An action that raises the noise is weighed as if the value were more concave by this share. Where the value is
+# flat, one with no bound would otherwise grow without end.
 _CAUTION = 1e-5
 # Arrays of this many numbers stay in the processor's cache.
 _CHUNK = 2**15
@@ -101,12 +101,15 @@ class Chain:
         return u
 
     def transitions(self, actions: Array, chances: Array, bonus: Array | float) -> Transitions:
-        """Under `actions [K,N,m]` with the probabilities `chances [K,N]`, and an added reward `bonus [N]`."""
+        """Under `actions [K,N,m]` with the probabilities `chances [K,N]`, and an added reward `bonus [N]`.
+
+        That becomes the present policy, whose `variance` other actions are held against.
+        """
         mesh, links, equation, rows = self.mesh, self.links, self.equation, np.arange(self.mesh.size)
         flow, excess = np.zeros(links.to.shape), np.zeros((len(mesh.axes), mesh.size))
         reward, outflow = np.zeros(mesh.size) + bonus, np.zeros(mesh.size)
         corners: dict[bytes, tuple[Array, Array]] = {}
-        landings = None
+        landings, self.variance = None, np.zeros_like(excess)
         for u, chance in zip(actions, chances * ~links.fixed, strict=True):
             mean: Array | float = 0.0
             if self.jumps is not None:
@@ -120,6 +123,7 @@ class Chain:
             reward += _weighted(chance, equation.scalar(equation.system.reward, mesh.t, mesh.x, u))
             for axis in self.space:
                 flow[axis] += _weighted(chance, np.stack(rates.links[axis]))
+                self.variance[axis] += _weighted(chance, rates.variance[axis])
                 excess[axis] += _weighted(chance, rates.excess[axis])
             for rate, to in rates.corners:
                 corners[to.tobytes()] = corners.get(to.tobytes(), (0.0,))[0] + _weighted(chance, rate), to
@@ -155,9 +159,8 @@ class Chain:
         total -= self.push_price[rows] * push
         for axis, (down, up) in rates.links.items():
             total += down * self.changes[axis, 0][rows] + up * self.changes[axis, 1][rows]
-            total -= (
-                0.5 * rates.excess[axis] * self.curvature[axis][rows] + rates.variance[axis] * self.caution[axis][rows]
-            )
+            total -= 0.5 * rates.excess[axis] * self.curvature[axis][rows]
+            total -= np.maximum(rates.variance[axis] - self.variance[axis][rows], 0) * self.caution[axis][rows]
         for rate, to in rates.corners:
             total += rate * (self.value[to] - self.value[rows])
         return total
