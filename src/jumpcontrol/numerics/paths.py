@@ -1,5 +1,6 @@
 """The one path loop: a batch of paths, each with its own clock, that go on until the horizon, an exit or a stop."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
 from enum import IntEnum
@@ -172,6 +173,8 @@ def advance(
     if stops is not None and bool((stopped := moving & stops(t, x)).any()):
         ending, moving, everyone = ending.masked_fill(stopped, Ending.STOP), moving & ~stopped, False
 
+    # While all paths take the same step, its discounting is plain arithmetic, which is faster.
+    common = float(dt) if isinstance(dt, int | float) and everyone and horizon is None and not states.can_exit else None
     dt = dt(t.detach(), x.detach()) if callable(dt) else dt if isinstance(dt, Tensor) else torch.full_like(t, dt)
     if horizon is not None:
         last = t + dt * (1 + _SNAP) >= horizon * (1 - 4 * torch.finfo(t.dtype).eps)
@@ -185,12 +188,15 @@ def advance(
         when, where = t + dt / 2, confine(system, x, x + system.net_drift(t, x, u) * dt / 2)[0]
         where = torch.where(states.integer, x, where) if states.integers else where
         u, bonus = _act(system, behaviour, when, where, draw, dt, x)
-    step = euler_step(system, when, x, u, dt, noise or draw_noise(system, len(x), generator), where)
+    step = euler_step(
+        system, when, x, u, dt if common is None else common, noise or draw_noise(system, len(x), generator), where
+    )
     reward = system.reward(when, where, u)
 
     elapsed = dt if step.share is None else dt * step.share
-    lost = -torch.expm1(-system.discount * elapsed)
+    lost = -torch.expm1(-system.discount * elapsed) if common is None else -math.expm1(-system.discount * common)
     paid = (reward if bonus is None else reward + bonus) * (lost / system.discount if system.discount else elapsed)
+    decay = 1 - lost if isinstance(lost, Tensor) else torch.full_like(t, 1 - lost)
     if step.push_reward is not None:
         paid = paid + step.push_reward * (1 - lost / 2)
     later, after = t + elapsed, step.state
@@ -203,9 +209,13 @@ def advance(
         ending, later = ending.masked_fill(over, Ending.HORIZON), later.masked_fill(over[:, None], horizon)
     end = Position(later, after, ending)
     if ending is not position.ending:
-        paid = _with_final_rewards(system, paid, 1 - lost, end, alive)
+        paid = _with_final_rewards(system, paid, decay, end, alive)
 
     zero = torch.zeros_like(x)
+    jumps = zero.index_add(0, step.jumped, step.jumps) if step.jumped.numel() else zero
+    pushes, escaped = zero if step.pushes is None else step.pushes, step.escaped
+    if not everyone:
+        jumps, pushes, escaped = jumps * moving[:, None], pushes * moving[:, None], escaped & moving
     transition = Transition(
         t=t,
         x=x,
@@ -214,11 +224,11 @@ def advance(
         dt=elapsed,
         reward=reward,
         paid=paid,
-        decay=(1 - lost) * end.alive[:, None],
+        decay=decay if everyone and ending is position.ending else decay * end.alive[:, None],
         diffused=step.diffused,
-        jumps=zero.index_add(0, step.jumped, step.jumps) * moving[:, None] if step.jumped.numel() else zero,
-        pushes=zero if step.pushes is None else step.pushes * moving[:, None],
-        escaped=step.escaped & moving,
+        jumps=jumps,
+        pushes=pushes,
+        escaped=escaped,
         log_chance=zero[:, 0] if step.log_chance is None else step.log_chance * moving,
     )
     return transition, end

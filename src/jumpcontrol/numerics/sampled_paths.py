@@ -59,12 +59,11 @@ def sample_paths(
     generator = stream(seed, "evaluation")
     position = Position.at(t0, start.to(system.initial_state))
     times = torch.linspace(t0, t0 + duration, steps + 1, dtype=torch.float64).to(position.x)
-    zero, clock = torch.zeros_like(position.x), times[:, None, None].expand(-1, len(start), 1)
-    jumps, pushes, records = zero, zero, []
-    returns, discounting = torch.zeros_like(position.t), torch.ones_like(position.t)
-    dt, block = duration / steps, max(1, _NUMBERS_AT_ONCE // zero.numel())
-    blocks = (draw_steps(system, min(block, steps - k), len(zero), dt, generator) for k in range(0, steps, block))
-    noises = itertools.chain.from_iterable(blocks)
+    dt, block = duration / steps, max(1, _NUMBERS_AT_ONCE // position.x.numel())
+    blocks = (draw_steps(system, min(block, steps - k), len(start), dt, generator) for k in range(0, steps, block))
+    noises, clock = itertools.chain.from_iterable(blocks), times[:, None, None].expand(-1, len(start), 1)
+    jumps, pushes, records = torch.zeros_like(position.x), torch.zeros_like(position.x), []
+    returns, discounting = position.x.new_zeros(len(start), system.agents), torch.ones_like(position.t)
     for k in range(steps + 1):
         # The last pass takes no step: it finds the action and the reward at the last time, the horizon included.
         ending = position.ending if k < steps else position.ending * (position.ending != Ending.HORIZON)
@@ -74,10 +73,14 @@ def sample_paths(
             alive = step.alive & ((step.dt[:, 0] > 0) | (after.ending < Ending.EXIT))
             u, reward = (torch.where(alive[:, None], part, 0) for part in (step.u, step.reward))
             records.append((position.t[:, 0], position.x, u, reward, jumps, alive, pushes))
-            jumps, pushes = zero, zero
-        counts = (discounting > 0) & ((after.ending == Ending.STOP)[:, None] | (k < steps))
-        returns, discounting = returns + torch.where(counts, discounting * step.paid, 0), discounting * step.decay
-        position, jumps, pushes = after, jumps + step.jumps, pushes + step.pushes
+            jumps, pushes = torch.zeros_like(jumps), torch.zeros_like(pushes)
+        returns.addcmul_(
+            discounting, step.paid if k < steps else step.paid.where(after.ending[:, None] == Ending.STOP, 0)
+        )
+        discounting *= step.decay
+        jumps += step.jumps
+        pushes += step.pushes
+        position = after
     times, states, actions, rewards, jumps, alive, pushes = (torch.stack(p, 1) for p in zip(*records, strict=True))
     if not isinstance(system.problem, Game):
         rewards, returns = rewards[..., 0], returns[..., 0]
