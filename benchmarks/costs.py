@@ -1,4 +1,4 @@
-"""What a time step of `method=paper` costs, and what the framework adds to a default run."""
+"""What a time step of `method=paper_printed` costs, and what the framework adds to a default run."""
 
 import functools
 import statistics
@@ -20,7 +20,7 @@ from jumpcontrol.solvers.training.module import ActorCritic
 
 def step_times(steps, repeats):
     """Median CPU microseconds for a time step. Contestants take turns, so other load falls on all."""
-    paper = ["method=paper", "iterations=3", f"method.steps={steps}"]
+    paper = ["method=paper_printed", "iterations=3", f"method.steps={steps}"]
     lq = planned(*LQ, *paper)
     games = {n: planned("problem=game", f"problem.agents={n}", *paper) for n in (2, 25)}
     rounds = [

@@ -12,7 +12,8 @@ def race(peer_seconds, paper_iterations, generator_overrides, seed):
     default = planned(*LQ, f"seed={seed}", *generator_overrides)
     paper = planned(*LQ, f"seed={seed}", "method=paper", f"iterations={paper_iterations}")
     curves = {"generator": _ours(default, ratio=1.3), "paper": _ours(paper, ratio=2)}
-    curves["step by step"] = _printed_loop(paper, curves["paper"][-1]["seconds"])
+    printed = planned(*LQ, f"seed={seed}", "method=paper_printed")
+    curves["step by step"] = _printed_loop(printed, curves["paper"][-1]["seconds"])
     for name in PEERS:
         pairs = train_peer(name, default.problem, peer_seconds, seed)
         curves[name] = [{"seconds": seconds, "error_mean_control": error} for seconds, error in pairs]

@@ -36,7 +36,7 @@ def train_watched(run, watch=lambda method: None):
 
 
 def stepwise_for(run):
-    """The printed loop with the settings of a planned `method=paper` run."""
+    """The printed loop with the settings of a planned `method=paper_printed` run."""
     task = task_of(run)
     return Stepwise(System(run.problem, torch.float32), task.region, task.gamma, task.seed, task.settings)
 

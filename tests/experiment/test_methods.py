@@ -8,6 +8,7 @@ import torch
 import yaml
 from support.runs import BARE, ROOT, Tracking, after_rollout, assert_same_weights
 
+from examples.gallery.staffing import Staffing
 from jumpcontrol import DivergedError, Problem, load, solve
 from jumpcontrol.experiment import methods, run
 from jumpcontrol.experiment.overrides import normalise
@@ -57,6 +58,12 @@ class Reflected(Problem):
 def test_auto_chooses_by_the_problem_and_a_setting_selects_its_method(problem, overrides, name, fallback):
     config = plan(normalise(overrides), problem).config
     assert (config.method["name"], config.fallback) == (name, fallback)
+
+
+def test_a_method_that_cannot_take_the_problem_says_so_before_anything_is_written(tmp_path):
+    with pytest.raises(ValueError, match="method=paper cannot take a problem with action_choices"):
+        solve(Staffing(), overrides=["method=paper"], output_dir=tmp_path)
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.fixture

@@ -35,7 +35,7 @@ def test_sigterm_kill_and_ctrl_c_lose_nothing_of_a_problem_file_run(tmp_path, mo
     def saved():
         return checkpoint(broken)["iteration"] if (broken / "checkpoint.ckpt").exists() else 0
 
-    often = ["trainer.checkpoint_seconds=0.02", "logger=wandb"]
+    often = ["trainer.checkpoint_seconds=0.02", "logger=wandb", "trainer.enable_progress_bar=false"]
     process = start(*settings, *often, f"hydra.run.dir={broken}", cwd=home)
     wait_for(lambda: saved() > 0, process)
     process.terminate()

@@ -35,6 +35,7 @@ def global_state():
 
 def test_solve_repeats_quietly_whatever_the_callers_state_and_leaves_it_alone(tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("jumpcontrol.experiment.console._SECONDS_TO_FIRST_LINE", 1e6)  # however slow the machine
     problem = Tracking()
     with warnings.catch_warnings(record=True, action="always") as caught:
         first = solve(problem, gamma=0.1, overrides=SHORT)

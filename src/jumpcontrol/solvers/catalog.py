@@ -15,6 +15,7 @@ from jumpcontrol.solvers.grid.size import grid_refusal
 from jumpcontrol.solvers.grid.solve import solve_on_grid
 from jumpcontrol.solvers.paper.method import PaperMethod
 from jumpcontrol.solvers.paper.settings import PaperSettings
+from jumpcontrol.solvers.paper.settings import obstacle as paper_obstacle
 from jumpcontrol.solvers.solver import Context, Result, Solver, Task
 from jumpcontrol.solvers.training.method import Method
 
@@ -26,7 +27,11 @@ class ActorCriticSolver(Solver):
     method: Callable[..., Method]
     Settings: Any
     precision: str = "64-true"
+    refusal: Callable[[System], str | None] = lambda system: None
     trains = True
+
+    def obstacle(self, system: System, gamma: float, settings: Any) -> str | None:
+        return self.refusal(system)
 
     def solve(self, task: Task, context: Context) -> Result:
         # Lightning takes seconds to import, which bad input and the other solvers need not wait for.
@@ -55,5 +60,5 @@ class GridSolver(Solver):
 SOLVERS: dict[str, Solver] = {
     "generator": ActorCriticSolver(GeneratorMethod, GeneratorSettings),
     "grid": GridSolver(),
-    "paper": ActorCriticSolver(PaperMethod, PaperSettings, precision="32-true"),
+    "paper": ActorCriticSolver(PaperMethod, PaperSettings, precision="32-true", refusal=paper_obstacle),
 }

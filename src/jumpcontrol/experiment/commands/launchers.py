@@ -7,11 +7,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import hydra
 import yaml
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.utils import env_override
 from omegaconf import DictConfig
 
 from jumpcontrol.errors import InputError
@@ -47,13 +47,17 @@ def search(sweep: Sweep, group: str) -> bool:
 
 def _multirun(task: Callable[[DictConfig], Any], root: Path, overrides: Sequence[str]) -> bool:
     """`hydra.main` is the public way to its sweepers and launchers, and it reads the command line itself."""
-    command = [sys.argv[0], "--multirun", *overrides, f"hydra.sweep.dir={_literal(str(root))}"]
+    callers = sys.argv
+    sys.argv = [*callers[:1], "--multirun", *overrides, f"hydra.sweep.dir={_literal(str(root))}"]
     try:
-        with own_hydra(), patch.object(sys, "argv", command), patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
+        # Without this variable, Hydra would print a traceback and exit.
+        with own_hydra(), env_override({"HYDRA_FULL_ERROR": "1"}):
             hydra.main(str(conf_folder()), "config", HYDRA_VERSION)(task)()
     except Exception as error:
         say(f"error: the launcher stopped: {type(error).__name__}: {failure(error)['error'][:400]}")
         return False
+    finally:
+        sys.argv = callers
     return True
 
 
