@@ -3,7 +3,7 @@
 import torch
 
 from jumpcontrol.model.system import System
-from jumpcontrol.numerics.survey import survey
+from jumpcontrol.numerics.scales import find_region
 from jumpcontrol.solvers.generator.method import GeneratorMethod
 from jumpcontrol.solvers.generator.settings import GeneratorSettings
 from jumpcontrol.solvers.training.method import Team
@@ -12,7 +12,7 @@ from jumpcontrol.solvers.training.module import ActorCritic
 
 def prepared(problem, gamma=0.0, seed=0, dtype=torch.float64, **settings):
     system = System(problem, dtype)
-    region = survey(system, gamma)
+    region = find_region(system, gamma)
     return ActorCritic(GeneratorMethod(system, region, gamma, seed, Team(), GeneratorSettings(**settings)))
 
 

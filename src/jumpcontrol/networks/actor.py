@@ -1,12 +1,17 @@
 """The default method's actor."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import silu
 
 from jumpcontrol.model.system import View
-from jumpcontrol.networks.base import Actor
-from jumpcontrol.networks.inputs import Clock, Coordinates, beside_time, with_time
+from jumpcontrol.networks.base import ActionLaw, Actor
+from jumpcontrol.networks.bases import Perceptron, Ridges
+from jumpcontrol.networks.choices import Categorical
+from jumpcontrol.networks.clock import with_time
+from jumpcontrol.networks.encoding import Encoded, Encoding
 from jumpcontrol.networks.layers import AgentLinear
 from jumpcontrol.networks.policy import Affine, Bijection, Policy
 from jumpcontrol.networks.spline import SplineFlow
@@ -16,15 +21,57 @@ _SPLINE_TAIL = 4.0
 _LARGEST_LOG_SCALE = 30.0
 
 
-class ScaledActor(Actor):
+@dataclass(frozen=True)
+class Features:
+    """`linear [n,B,F]`, which the actor's output is linear in; the `hidden` units among them; the encoded state."""
+
+    linear: Tensor
+    hidden: Tensor
+    seen: Encoded
+
+
+class BasisActor(Actor):
+    """Its output is `weights` · features, so that least squares can fit it. A subclass makes a policy of that.
+
+    The features hold a linear feedback, times the first `times` functions of time and times a learned function of
+    the state, beside a perceptron's hidden units and perhaps ridge functions.
+    """
+
+    stochastic: bool
+
+    def __init__(self, encoding: dict[str, Any], outputs: int, hidden: int, times: int, ridges: bool) -> None:
+        super().__init__()
+        self.encoding, self.times = Encoding(**encoding), times
+        agents, coordinates, clock = encoding["agents"], self.encoding.polynomial, self.encoding.clock
+        self.perceptron = Perceptron(agents, coordinates, self.encoding.inputs, hidden)
+        self.ridges = Ridges(coordinates, clock.inputs) if ridges else None
+        self.gate = AgentLinear(agents, hidden, 1)
+        self.fixed = clock.size + coordinates * times
+        size = self.fixed + coordinates + hidden + (0 if self.ridges is None else self.ridges.size)
+        self.weights = nn.Parameter(torch.zeros(agents, size, outputs), requires_grad=False)
+
+    def forward(self, t: Tensor, x: Tensor, view: View) -> ActionLaw:
+        features = self.features(t, x, view)
+        return self.policy(features, features.linear @ self.weights)
+
+    def features(self, t: Tensor, x: Tensor, view: View) -> Features:
+        seen = self.encoding(t, view.observe(x))
+        z, clock, hidden = seen.z, seen.clock, 2 * self.perceptron(seen)
+        parts = [clock.expand(z.shape[0], -1, -1), with_time(z, clock[:, : self.times]), z * self.gate(hidden), hidden]
+        return Features(torch.cat(parts if self.ridges is None else [*parts, self.ridges(seen)], -1), hidden, seen)
+
+    def policy(self, features: Features, output: Tensor) -> ActionLaw:
+        raise NotImplementedError
+
+
+class ContinuousActor(BasisActor):
     """noise → spline (if there are `bins`) → location and scale → the action bounds.
 
-    The location is `offset + gain · head(features)`. The features are the observation times each function
-    of time, so that a linear feedback is exact, and the output of a two-layer network.
+    The outputs are the locations and, if it is `stochastic`, the logarithms of the scales.
 
     Buffers, set from the problem's scales:
-        unit: the size of an action that lacks a bound; it grows with the observations that `powers` marks.
-        offset, gain, width: the first location, the location's range and the first scale, before the squash.
+        unit: the size of an action that lacks a bound. It grows with the logarithms that `powers` marks.
+        offset, gain, width: the first location, the location's unit and the first scale, before the squash.
     """
 
     low: Tensor
@@ -35,84 +82,43 @@ class ScaledActor(Actor):
     gain: Tensor
     width: Tensor
 
-    def __init__(
-        self,
-        agents: int,
-        observed: int,
-        action_dim: int,
-        hidden: int,
-        clock: list,
-        warped: bool,
-        bounded: bool,
-        stochastic: bool,
-        bins: int,
-    ) -> None:
-        super().__init__()
-        self.spec = {
-            "agents": agents,
-            "observed": observed,
-            "action_dim": action_dim,
-            "hidden": hidden,
-            "clock": list(clock),
-            "warped": warped,
-            "bounded": bounded,
-            "stochastic": stochastic,
-            "bins": bins,
-        }
+    def __init__(self, basis: dict[str, Any], bounded: bool, stochastic: bool, bins: int) -> None:
+        super().__init__(**basis)
+        self.spec = {"basis": basis, "bounded": bounded, "stochastic": stochastic, "bins": bins}
         self.bounded, self.stochastic = bounded, stochastic
-        self.coordinates, self.clock = Coordinates(agents, observed, warped), Clock(*clock)
-        self.first = AgentLinear(agents, observed + self.clock.inputs, hidden, bias=1.0)
-        self.second = AgentLinear(agents, hidden, hidden, bias=0.3)
-        features = (observed + 1) * self.clock.size - 1 + hidden
-        self.location = AgentLinear(agents, features, action_dim, gain=0.0)
-        self.log_scale = AgentLinear(agents, hidden, action_dim, gain=0.0) if stochastic else None
-        mixes = stochastic and action_dim > 1
-        self.mixing = nn.Parameter(torch.zeros(agents, action_dim, action_dim)) if mixes else None
-        self.flow = SplineFlow(agents, hidden, action_dim, bins, _SPLINE_TAIL) if bins else None
+        agents, hidden, actions = basis["encoding"]["agents"], basis["hidden"], basis["outputs"] // (1 + stochastic)
+        self.mixing = nn.Parameter(torch.zeros(agents, actions, actions)) if stochastic and actions > 1 else None
+        self.flow = SplineFlow(agents, hidden, actions, bins, _SPLINE_TAIL) if bins else None
         for name in ("low", "high", "unit", "offset", "gain", "width"):
-            self.register_buffer(name, torch.ones(agents, 1, action_dim))
-        self.register_buffer("powers", torch.zeros(agents, observed, action_dim))
+            self.register_buffer(name, torch.ones(agents, 1, actions))
+        self.register_buffer("powers", torch.zeros(agents, self.encoding.polynomial, actions))
 
-    def forward(self, t: Tensor, x: Tensor, view: View) -> Policy:
-        observed = view.observe(x)
-        features, hidden = self.features(t, observed)
-        location = self.offset + self.gain * self.location(features)
-        if self.log_scale is None:
-            log_scale = torch.zeros_like(location)
-        else:
-            log_scale = self.width.log() + self.log_scale(hidden).clamp(-_LARGEST_LOG_SCALE, _LARGEST_LOG_SCALE)
-        unit = self.unit
-        if self.coordinates.warped:
-            unit = unit * torch.exp(self.coordinates.warp(observed) @ self.powers)
-        squash = None
-        if self.bounded:
-            squash = self.squash(unit)
-        else:
+    def policy(self, features: Features, output: Tensor) -> Policy:
+        output, widening = output.chunk(2, -1) if self.stochastic else (output, torch.zeros_like(output))
+        location, unit = torch.addcmul(self.offset, self.gain, output), self.unit
+        log_scale = self.width.log() + widening.clamp(-_LARGEST_LOG_SCALE, _LARGEST_LOG_SCALE)
+        if self.encoding.has_powers:
+            unit = unit * torch.exp(self.encoding.unscaled(features.seen.z) @ self.powers)
+        if not self.bounded:
             location, log_scale = location * unit, log_scale + unit.log()
-        body: list[Bijection] = [] if self.flow is None else [self.flow(hidden)]
+        body: list[Bijection] = [] if self.flow is None else [self.flow(features.hidden)]
         body.append(Affine(location, log_scale, None if self.mixing is None else self.mixing.tril(-1)))
-        return Policy(location, body, squash, deterministic=not self.stochastic)
+        return Policy(location, body, self.squash(unit) if self.bounded else None, not self.stochastic)
 
     def squash(self, unit: Tensor) -> Squash:
         # The normal distribution function makes a uniform density reachable; the logistic saturates more gently.
         return Squash(self.low, self.high, unit, kind="normal" if self.stochastic else "logistic")
 
-    def plain_rows(self) -> Tensor:
-        """Marks the rows of the location's weight that involve neither a hidden feature nor a logarithm."""
-        plain = torch.ones_like(self.location.weight[0, :, 0], dtype=torch.bool)
-        linear = (~self.coordinates.logarithmic).repeat_interleave(self.clock.size)
-        plain[: len(linear)] = linear
-        plain[-1 - self.spec["hidden"] : -1] = False
-        return plain
 
-    def keep_plain(self) -> None:
-        """Drop the gradients of the location and of the hidden layers, and keep the scale the same at all states."""
-        self.first.weight.grad = self.second.weight.grad = self.location.weight.grad = None
-        if self.log_scale is not None and self.log_scale.weight.grad is not None:
-            self.log_scale.weight.grad[:, :-1] = 0
+class ChoiceActor(BasisActor):
+    """A categorical policy over the rows of `choices`. The outputs are its logits."""
 
-    def features(self, t: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
-        """What the location is linear in, and the hidden layer alone."""
-        z, clock = self.coordinates(observed), self.clock(t)
-        hidden = silu(self.second(silu(self.first(beside_time(z, clock, self.clock.inputs)))))
-        return torch.cat([with_time(z, clock), clock[:, 1:].expand(z.shape[0], -1, -1), hidden], -1), hidden
+    choices: Tensor
+
+    def __init__(self, basis: dict[str, Any], choices: list[list[float]], stochastic: bool) -> None:
+        super().__init__(**basis)
+        self.spec, self.stochastic = {"basis": basis, "choices": choices, "stochastic": stochastic}, stochastic
+        self.register_buffer("choices", torch.tensor(choices, dtype=torch.float64))
+
+    def policy(self, features: Features, output: Tensor) -> Categorical:
+        return Categorical(output, self.choices, not self.stochastic)

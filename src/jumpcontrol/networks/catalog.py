@@ -6,14 +6,19 @@ from typing import Any
 import torch
 
 from jumpcontrol.model.randomness import seeded
-from jumpcontrol.networks.actor import ScaledActor
+from jumpcontrol.networks.actor import ChoiceActor, ContinuousActor
 from jumpcontrol.networks.base import Network
-from jumpcontrol.networks.critic import FeatureCritic
+from jumpcontrol.networks.critic import BasisCritic
+from jumpcontrol.networks.format1.actor import ScaledActor
+from jumpcontrol.networks.format1.critic import FeatureCritic
 from jumpcontrol.networks.resnet import ResNetActor, ResNetCritic
 from jumpcontrol.networks.tables import ChoiceTableActor, QuantileActor, TableActor, TableCritic
 
 # The names are part of the file format. A network whose layout changes needs a new name, or a migration.
 NETWORKS: dict[str, type[Network]] = {
+    "continuous_actor": ContinuousActor,
+    "choice_actor": ChoiceActor,
+    "basis_critic": BasisCritic,
     "scaled_actor": ScaledActor,
     "feature_critic": FeatureCritic,
     "resnet_actor": ResNetActor,

@@ -1,139 +1,89 @@
 """The default method's critic: linear in its features, so that least squares can fit it."""
 
-import math
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from jumpcontrol.model.system import View
 from jumpcontrol.networks.base import Critic
-from jumpcontrol.networks.inputs import Clock, Coordinates, beside_time, with_time
-from jumpcontrol.networks.layers import AgentLinear
+from jumpcontrol.networks.bases import Perceptron, Polynomials, Ridges
+from jumpcontrol.networks.clock import with_time
+from jumpcontrol.networks.encoding import Encoding
 
 
-class FeatureCritic(Critic):
-    """V = `weights` · features. The plain features, each times every function of time, are
+class BasisCritic(Critic):
+    """V = `weights` · features, which are
 
-    - a constant, and the monomials of the observation z up to `degree`;
-    - the `guides`: the reward at a neutral action and the terminal reward, which tend to grow as V does;
-    - a learned quadratic form, if `quadratic_form` stands in for monomials too many to list.
+    - polynomials and `rewards`, each times every function of time; these are the `fixed` ones;
+    - a perceptron's hidden units, some of them times one of the rewards;
+    - ridge functions, if `ridges`.
 
-    The hidden features come from a bounded two-layer network, and some are multiplied by a guide. So no
-    feature outgrows the reward or a quadratic, which rules out the bubbles that also solve the equation.
-
-    With a horizon and a smooth terminal reward g, the critic is `anchored`: V = g + remaining time × the above.
-
-    The neutral action is `action`, with its distance from `base` in proportion to the observations that
-    `powers` marks.
+    The `rewards` are among the problem's own, which tend to grow as V does. The running reward is taken at the
+    action `base + (action − base) · exp(encoded state · powers)`.
     """
 
-    weights: Tensor
     action: Tensor
     base: Tensor
     powers: Tensor
-    guide_scale: Tensor
-    anchored: Tensor
+    reward_scale: Tensor
+    average_reward: Tensor
 
     def __init__(
         self,
-        agents: int,
-        observed: int,
+        encoding: dict[str, Any],
         action_dim: int,
         hidden: int,
-        clock: list,
-        warped: bool,
         degree: int,
-        quadratic_form: bool,
-        guides: list[str],
+        form: bool,
+        ridges: bool,
+        rewards: list[str],
     ) -> None:
         super().__init__()
-        self.spec = {
-            "agents": agents,
-            "observed": observed,
-            "action_dim": action_dim,
-            "hidden": hidden,
-            "clock": list(clock),
-            "warped": warped,
-            "degree": degree,
-            "quadratic_form": quadratic_form,
-            "guides": list(guides),
-        }
-        self.degree, self.guides = degree, list(guides)
-        self.coordinates, self.clock = Coordinates(agents, observed, warped), Clock(*clock)
-        self.first = AgentLinear(agents, observed + self.clock.inputs, hidden, gain=0.7, bias=0.7)
-        self.second = AgentLinear(agents, hidden, hidden, gain=2.0, bias=0.3)
-        self.form = AgentLinear(agents, observed, observed, gain=0.0) if quadratic_form else None
-        listed = math.comb(observed + degree, degree) + len(guides) + 2 * quadratic_form
-        self.plain = listed * self.clock.size
-        self.register_buffer("weights", torch.zeros(agents, self.plain + hidden, 1))
-        self.register_buffer("action", torch.zeros(agents * action_dim))
-        self.register_buffer("base", torch.zeros(agents * action_dim))
-        self.register_buffer("powers", torch.zeros(agents, observed, action_dim))
-        # A scale of 0 switches a guide off.
-        self.register_buffer("guide_scale", torch.zeros(len(guides), agents))
-        self.register_buffer("anchored", torch.tensor(self.clock.kind == "finite"))
+        self.spec = {"encoding": encoding, "action_dim": action_dim, "hidden": hidden, "degree": degree}
+        self.spec |= {"form": form, "ridges": ridges, "rewards": rewards}
+        self.encoding, self.rewards = Encoding(**encoding), rewards
+        agents, coordinates, clock = encoding["agents"], self.encoding.polynomial, self.encoding.clock
+        self.polynomials = Polynomials(agents, coordinates, degree, form)
+        self.perceptron = Perceptron(agents, coordinates, self.encoding.inputs, hidden)
+        self.ridges = Ridges(coordinates, clock.inputs) if ridges else None
+        self.fixed = (self.polynomials.size + len(rewards)) * clock.size
+        size = self.fixed + hidden + (0 if self.ridges is None else self.ridges.size)
+        self.weights = nn.Parameter(torch.zeros(agents, size, 1), requires_grad=False)
+        for name in ("action", "base"):
+            self.register_buffer(name, torch.zeros(agents, 1, action_dim))
+        self.register_buffer("powers", torch.zeros(agents, coordinates, action_dim))
+        self.register_buffer("reward_scale", torch.ones(len(rewards), agents))
+        self.register_buffer("average_reward", torch.zeros(agents))
 
     def forward(self, t: Tensor, x: Tensor, view: View) -> Tensor:
-        return self.anchor(x, view) + self.combine(self.features(t, x, view))
-
-    def anchor(self, x: Tensor, view: View) -> Tensor | float:
-        """The part of V that is given, not fitted."""
-        return view.terminal_reward(x) if self.clock.kind == "finite" and bool(self.anchored) else 0.0
+        return self.combine(self.features(t, x, view))
 
     def combine(self, features: list[Tensor]) -> Tensor:
-        """The fitted part of the value, `[B,n]`, for blocks of features."""
+        """The value `[B,n]`, for blocks of features."""
         weights = self.weights.split([block.shape[-1] for block in features], dim=1)
         return torch.stack([block @ part for block, part in zip(features, weights, strict=True)]).sum(0)[..., 0].T
 
     def features(self, t: Tensor, x: Tensor, view: View) -> list[Tensor]:
-        """Blocks `[n,B,·]`: the plain features, then the hidden ones."""
-        z, clock = self.coordinates(view.observe(x)), self.clock(t)
-        hidden = _bounded(self.second(_bounded(self.first(beside_time(z, clock, self.clock.inputs)))))
-        plain = self._monomials(z)
-        factors = []
-        for name, scale in zip(self.guides, self.guide_scale, strict=True):
-            if bool(scale.any()):
-                factors.append((self.guide(name, t, x, view) * scale).T[..., None])
-            plain.append(factors[-1] if bool(scale.any()) else torch.zeros_like(plain[0]))
-        if self.form is not None:
-            plain += [z.square().sum(-1, keepdim=True), ((z + self.form(z)) * z).sum(-1, keepdim=True)]
-        if self.clock.kind == "finite" and bool(self.anchored):
-            remaining = self.clock.remaining(t)
-            hidden, clock = hidden * remaining, clock * remaining
-        level, *growing = hidden.tensor_split(len(factors) + 1, -1)
-        grown = [part * factor for part, factor in zip(growing, factors, strict=True)]
-        return [with_time(torch.cat(plain, -1), clock), level, *grown]
+        """Blocks `[n,B,·]`, the fixed features first."""
+        seen = self.encoding(t, view.observe(x))
+        rewards = [
+            (self.reward(name, t, x, seen.z, view) * scale).T[..., None]
+            for name, scale in zip(self.rewards, self.reward_scale, strict=True)
+        ]
+        level, *growing = self.perceptron(seen).tensor_split(len(rewards) + 1, -1)
+        blocks = [with_time(torch.cat([self.polynomials(seen), *rewards], -1), seen.clock), level]
+        blocks += [part * reward for part, reward in zip(growing, rewards, strict=True)]
+        return blocks if self.ridges is None else [*blocks, self.ridges(seen)]
 
-    def flexible(self) -> Tensor:
-        """`[P]`: the hidden features and, beside a guide, the monomials in a logarithm, which rarely belong in V."""
-        logarithmic = self.coordinates.logarithmic & self.guide_scale.any()
-        marked = torch.cat(self._monomials(1.0 + logarithmic.to(self.weights)[None]), -1)[0] > 1
-        marked = marked.repeat_interleave(self.clock.size)
-        flexible = torch.ones_like(self.weights[0, :, 0], dtype=torch.bool)
-        flexible[: self.plain] = False
-        flexible[: len(marked)] = marked
-        return flexible
-
-    def guide(self, name: str, t: Tensor, x: Tensor, view: View) -> Tensor:
+    def reward(self, name: str, t: Tensor, x: Tensor, z: Tensor, view: View) -> Tensor:
         if name == "terminal_reward":
             return view.terminal_reward(x)
-        if not self.coordinates.warped:
-            return view.reward(t, x, self.action.expand(len(t), -1))
-        growth = torch.exp(self.coordinates.warp(view.observe(x)) @ self.powers).transpose(0, 1).flatten(1)
-        return view.reward(t, x, self.base + (self.action - self.base) * growth)
-
-    def _monomials(self, z: Tensor) -> list[Tensor]:
-        monomials = [torch.ones_like(z[..., :1])]
-        if self.degree >= 1:
-            monomials.append(z)
-        if self.degree >= 2:
-            # Products with each cyclic shift give every pair once, and are cheaper than indexing.
-            size = z.shape[-1]
-            shifts = torch.cat([z, z], -1).unfold(-1, size, 1)[..., : size // 2 + 1, :]
-            monomials.append((z[..., None, :] * shifts).flatten(-2)[..., : size * (size + 1) // 2])
-        return monomials
-
-
-def _bounded(z: Tensor) -> Tensor:
-    """tanh(z) / 2, by way of a sigmoid, which is several times faster."""
-    return torch.sigmoid(2 * z) - 0.5
+        if name == "stopping_reward":
+            return view.stopping_reward(t, x)
+        if name == "inside":
+            return view.inside(x)[:, None]
+        action = self.action
+        if self.encoding.has_powers:
+            action = self.base + (action - self.base) * torch.exp(self.encoding.unscaled(z) @ self.powers)
+        return view.reward(t, x, action.transpose(0, 1).flatten(1).expand(x.shape[0], -1))

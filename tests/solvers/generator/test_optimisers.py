@@ -1,6 +1,7 @@
 import torch
 
-from jumpcontrol.solvers.generator.least_squares import LeastSquares
+from jumpcontrol.solvers.training.least_squares import LeastSquares
+from jumpcontrol.solvers.training.method import Team
 from jumpcontrol.solvers.training.soap import Soap
 
 
@@ -35,18 +36,18 @@ def test_soap_keeps_agents_apart():
 
 def test_least_squares_reaches_the_solution_at_once_whatever_the_features_scales():
     scales = torch.logspace(-4, 4, 5, dtype=torch.float64)
-    rows, truth = draw(2, 40, 5) * scales, draw(2, 5, 1, seed=1) / scales[:, None]
-    fit, residuals = LeastSquares(torch.zeros(5, dtype=torch.bool)), -(rows @ truth)[..., 0]
-    fit.add(rows, 0 * residuals, residuals)
-    torch.testing.assert_close(fit.step(0 * truth, 1.0, 0.0, True, lambda a: a), truth, rtol=1e-6, atol=0)
+    rows, truth = draw(2, 40, 5) * scales, draw(2, 5, 3, seed=1) / scales[:, None]
+    fit, weights = LeastSquares(Team()), torch.zeros_like(truth)
+    fit.add(rows, -rows @ truth)
+    fit.step(weights, 1.0, torch.zeros(5, 1))
+    torch.testing.assert_close(weights, truth, rtol=1e-6, atol=0)
 
 
 def test_noise_in_the_rows_does_not_shrink_the_solution():
     """Regressing on the noisy rows would give half the weight."""
-    fit, weights = LeastSquares(torch.zeros(1, dtype=torch.bool)), torch.zeros(1, 1, 1, dtype=torch.float64)
+    fit, weights = LeastSquares(Team()), torch.zeros(1, 1, 1, dtype=torch.float64)
     for step in range(200):
         signal, first, second = draw(3, 1, 500, 1, seed=step)
-        residuals, partners = (((signal + noise) @ weights - 3 * signal)[..., 0] for noise in (first, second))
-        fit.add(signal + first, residuals, partners)
-        weights = fit.step(weights, 0.05, 0.0, True, lambda a: a)
+        fit.add(signal + first, (signal + second) @ weights - 3 * signal)
+        fit.step(weights, 0.05, torch.zeros(1, 1))
     assert abs(weights.item() - 3) < 0.1

@@ -1,93 +1,165 @@
-"""Sizes the networks from the problem's dimensions, and sets their first scales."""
+"""Chooses the networks from the problem's sizes and scales."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from jumpcontrol.model.randomness import stream, uniform
 from jumpcontrol.model.system import System
-from jumpcontrol.networks.actor import ScaledActor
-from jumpcontrol.networks.critic import FeatureCritic
+from jumpcontrol.networks.actor import BasisActor, ChoiceActor, ContinuousActor
+from jumpcontrol.networks.critic import BasisCritic
+from jumpcontrol.networks.encoding import Encoding
 from jumpcontrol.numerics.region import Region
-from jumpcontrol.numerics.structure import action_powers, bound_offsets, has_gaussian_optimum
+from jumpcontrol.numerics.structure import FAR_BOUND, action_powers, bound_offsets, has_gaussian_optimum, is_smooth
+from jumpcontrol.solvers.generator import tuning
 from jumpcontrol.solvers.generator.settings import GeneratorSettings
+from jumpcontrol.solvers.training.method import Team
 
-# Least squares costs the square of the number of features, for each agent.
-_PLAIN_FEATURES = 280
-_MANY_AGENTS = 4
+# An integer with more values than this is seen as a number alone.
+_MOST_LEVELS = 12
 
 
 def last_time(system: System, region: Region) -> float:
     """Where the clock stops. With no horizon or period it runs on a while, since the value looks ahead."""
-    return region.time_span + 5 * system.duration * (region.time_span > 0 and _clock_kind(system) == "open")
+    return region.time_span + 5 * region.duration * (region.time_span > 0 and _clock_kind(system) == "open")
 
 
-def _clock_kind(system: System) -> str:
-    return "finite" if system.horizon else "open" if system.problem.period is None else "periodic"
+def compounding(system: System, region: Region) -> Tensor:
+    """`[d]`: the coordinates that only approach their one bound. Values go like powers of the distance to it."""
+    below, above = bound_offsets(system, region)
+    return ((below == 0) & region.high.isinf()) | ((above == 0) & region.low.isinf())
 
 
 def build_networks(
     system: System, region: Region, gamma: float, settings: GeneratorSettings
-) -> tuple[ScaledActor, FeatureCritic]:
-    problem = system.problem
-    observed = system.observe(region.centre[None]).shape[-1]
-    warped = system.has_state_bounds and not system.has_observation
-    hidden = settings.hidden or (32 if system.agents <= _MANY_AGENTS else 16 if observed <= 4 else 32)
-    kind = _clock_kind(system)
+) -> tuple[BasisActor, BasisCritic]:
+    encoding, powers = _encoding(system, region)
+    agents, coordinates, kind = system.agents, encoding["polynomial"], _clock_kind(system)
+    hidden = settings.hidden or (48 if agents == 1 else 16 if agents > 4 else 32)
+    ridges = agents == 1 and 4 <= coordinates <= 16
+
     times = 1 if region.time_span == 0 else {"finite": 12, "periodic": 11, "open": 48}[kind]
-    budget = _PLAIN_FEATURES / math.sqrt(system.agents)
-    degree = 2 if settings.quadratic_prior else 1
-    while degree > 0 and math.comb(observed + degree, degree) * min(times, 4) > budget:
+    budget, degree = tuning.FIXED_FEATURES / math.sqrt(agents), 2 if settings.quadratic_prior else 1
+    while degree > 0 and math.comb(coordinates + degree, degree) * min(times, 4) > budget:
         degree -= 1
-    if times > 1:
-        times = min(times, max(4, int(budget // (math.comb(observed + degree, degree) + 2))))
-    shared = {
-        "agents": system.agents,
-        "observed": observed,
-        "action_dim": system.action_dim,
-        "hidden": hidden,
-        "clock": [
-            kind,
-            last_time(system, region),
-            times,
-            system.duration if kind == "open" else region.time_scale,
-        ],
-        "warped": warped,
-    }
-    wants_flow = settings.model == "flow" or (settings.model == "auto" and not has_gaussian_optimum(system, region))
-    bounded = bool((problem.action_low.isfinite() | problem.action_high.isfinite()).any())
-    bins = settings.bins if gamma > 0 and wants_flow else 0
-    actor = ScaledActor(**shared, bounded=bounded, stochastic=gamma > 0, bins=bins).to(region.centre)  # type: ignore[arg-type]
-    guides = ["reward"] * settings.reward_prior + ["terminal_reward"] * (system.horizon is not None)
+    times = min(times, max(4, int(budget // (math.comb(coordinates + degree, degree) + 2))))
+    stretch = region.duration if kind == "open" else region.time_scale / 8
+    encoding["clock"] = [kind, last_time(system, region), times, stretch]
+
+    basis = {"encoding": encoding, "outputs": system.action_dim, "hidden": hidden, "ridges": ridges}
+    basis["times"] = min(times, max(2, tuning.FIXED_FEATURES // coordinates - 1))
+    actor = _build_actor(system, region, gamma, settings, basis)
+
+    rewards = _smooth_rewards(system, region, settings)
     form = settings.quadratic_prior and degree < 2
-    critic = FeatureCritic(**shared, degree=degree, quadratic_form=form, guides=guides).to(region.centre)  # type: ignore[arg-type]
-    critic.action.copy_(region.action_centre)
-    _scale_actions(actor, system, region, gamma)
-    if warped:
-        below, above = bound_offsets(system, region)
-        for coordinates in (actor.coordinates, critic.coordinates):
-            coordinates.low.copy_(region.low - below)
-            coordinates.high.copy_(region.high + above)
-        scale_free = region.low.isfinite() & region.high.isinf() & (below == 0)
-        _tie_amounts_to_states(actor, critic, system, region, scale_free)
+    critic = BasisCritic(encoding, system.action_dim, hidden, degree, form, ridges, list(rewards)).to(region.centre)
+    critic.action.copy_(region.action_centre.view_as(critic.action))
+    for scale, size in zip(critic.reward_scale, rewards.values(), strict=True):
+        scale.copy_(torch.where(size > 0, 1 / size, 0.0))
+    if powers and system.action_dim and isinstance(actor, ContinuousActor):
+        _tie_amounts_to_states(actor, critic, system, region, powers)
     return actor, critic
 
 
-def _scale_actions(actor: ScaledActor, system: System, region: Region, gamma: float) -> None:
+@torch.no_grad()
+def standardise(encodings: list[Encoding], system: System, x: Tensor, rate: float, team: Team) -> None:
+    """Move the networks' inputs by the share `rate` towards mean 0 and variance 1 at the states `x`."""
+    low, high = system.states.limits(None)
+    # On a log scale, a state that a jump has put on its bound would dwarf the rest.
+    inner = ((x > low) & (x < high)).all(1)
+    raw = encodings[0].raw(system.observe(x[inner] if bool(inner.any()) else x))
+    lower, upper = team.average(raw.quantile(raw.new_tensor([0.03, 0.97]), dim=1, keepdim=True))
+    for encoding in encodings:
+        encoding.follow((lower + upper) / 2, (upper - lower) / 3.5, rate)
+
+
+def _build_actor(
+    system: System, region: Region, gamma: float, settings: GeneratorSettings, basis: dict[str, Any]
+) -> BasisActor:
+    actions, stochastic = system.actions, gamma > 0 and system.action_dim > 0
+    if actions.choices is not None:
+        basis = basis | {"outputs": len(actions.choices)}
+        return ChoiceActor(basis, actions.choices.tolist(), stochastic).to(region.centre)
+    wants_flow = settings.model == "flow" or (settings.model == "auto" and not has_gaussian_optimum(system, region))
+    bounded = bool((actions.low.isfinite() | actions.high.isfinite()).any())
+    basis = basis | {"outputs": system.action_dim * (1 + stochastic)}
+    actor = ContinuousActor(basis, bounded, stochastic, settings.bins * (stochastic and wants_flow)).to(region.centre)
+    if system.action_dim:
+        _scale_actions(actor, system, region, gamma)
+    return actor
+
+
+def _clock_kind(system: System) -> str:
+    return "finite" if system.horizon else "open" if system.criterion.period is None else "periodic"
+
+
+def _encoding(system: System, region: Region) -> tuple[dict[str, Any], list[int]]:
+    """Also the coordinates that only approach their one bound: values go like powers of the distance to it."""
+    size, states = system.observe(region.centre[None]).shape[-1], system.states
+    spec: dict[str, Any] = {"agents": system.agents, "angles": [], "logs": [], "levels": [], "radial": []}
+    if system.has_observation:
+        return spec | {"linear": list(range(size)), "polynomial": size}, []
+    powers, layers, widths = [], [], (states.high - states.low).tolist()
+    for sign, bounds, offsets in zip((1, -1), (states.low, states.high), bound_offsets(system, region), strict=True):
+        for i in (bounds.isfinite() & ~states.wrapped).nonzero()[:, 0].tolist():
+            bound, spread = float(bounds[i]), float(region.spread[i])
+            room = abs(float(region.centre[i]) - bound) or spread
+            if offsets[i] == 0 and widths[i] == math.inf:
+                powers.append([i, sign, bound - sign * 1e-8 * room])
+                layers.append([i, sign, bound - sign * room])
+            elif not states.integer[i] and room < FAR_BOUND * spread:
+                # Values often have a boundary layer.
+                layers.append([i, sign, bound - sign * 0.05 * min(room, 2 * spread)])
+    for i in states.integers:
+        if 1 < widths[i] <= _MOST_LEVELS:
+            spec["levels"] += [[i, float(states.low[i]) + level] for level in range(round(widths[i]) + 1)]
+    spec["angles"] = [[i, widths[i]] for i in states.wrapped.nonzero()[:, 0].tolist()]
+    if size >= 3 and not spec["angles"]:
+        spec["radial"] = [region.centre.tolist(), region.spread.tolist()]
+    compounding = [int(row[0]) for row in powers]
+    spec["linear"] = [i for i in range(size) if i not in compounding and not states.wrapped[i]]
+    return spec | {"logs": powers + layers, "polynomial": size + len(spec["angles"])}, compounding
+
+
+def _smooth_rewards(system: System, region: Region, settings: GeneratorSettings) -> dict[str, Tensor]:
+    """The functions that may serve as features, with their sizes. The generator is blind to a kink, so none has one."""
+    generator, states = stream(0, "structure"), system.states
+    x = region.sample(max(32, min(256, 4096 // system.state_dim)), generator, 2.0)
+    t = uniform((len(x), 1), generator, x) * region.time_span
+    candidates: dict[str, Callable[[Tensor, Tensor], Tensor]] = {}
+    if settings.reward_prior:
+        candidates["reward"] = lambda t, x: system.reward(t, x, region.action_centre.expand(len(x), -1))
+    if system.horizon is not None:
+        candidates["terminal_reward"] = lambda t, x: system.terminal_reward(x)
+    elif system.criterion.stopping:
+        candidates["stopping_reward"] = system.stopping_reward
+    if states.has_inside:
+        candidates["inside"] = lambda t, x: system.inside(x)[:, None]
+    sizes = {name: function(t, x).abs().median(0).values for name, function in candidates.items()}
+    reach = 3 * region.length(x)
+    return {
+        name: size
+        for name, size in sizes.items()
+        if bool(size.any()) and is_smooth(candidates[name], t, x, region.time_span, reach, states)
+    }
+
+
+def _scale_actions(actor: ContinuousActor, system: System, region: Region, gamma: float) -> None:
     def per_agent(joint: Tensor) -> Tensor:
         return joint.reshape(system.agents, 1, -1)
 
-    low, high = per_agent(system.problem.action_low), per_agent(system.problem.action_high)
-    scale = per_agent(region.action_scale)
-    two_sided = low.isfinite() & high.isfinite()
+    low, high = per_agent(system.actions.low), per_agent(system.actions.high)
+    scale, centre = per_agent(region.action_scale), per_agent(region.action_centre)
     actor.low.copy_(low)
     actor.high.copy_(high)
     actor.unit.copy_(scale)
-    centre = per_agent(region.action_centre)
     offset, _ = actor.squash(scale).inverse(centre)
     slope = (actor.squash(scale).forward(offset + 1e-3)[0] - centre) / 1e-3
     actor.offset.copy_(offset)
-    actor.gain.copy_(torch.where(two_sided, (scale / slope).clamp_max(1), 1.0))
+    actor.gain.copy_(torch.where(low.isfinite() & high.isfinite(), (scale / slope).clamp_max(1), 1.0))
     # Start wide, but no wider than the reward's own curvature will leave the policy.
     cost = per_agent(_cost_of_action(system, region))
     actor.width.copy_(actor.gain * torch.where(cost > 2 * gamma, (gamma / (2 * cost)).sqrt(), 0.5))
@@ -103,13 +175,17 @@ def _cost_of_action(system: System, region: Region) -> Tensor:
 
 
 def _tie_amounts_to_states(
-    actor: ScaledActor, critic: FeatureCritic, system: System, region: Region, scale_free: Tensor
+    actor: ContinuousActor, critic: BasisCritic, system: System, region: Region, compounding: list[int]
 ) -> None:
-    powers = action_powers(system, region, scale_free).unflatten(1, (system.agents, -1)).transpose(0, 1)
-    powers = powers * ~(actor.low.isfinite() & actor.high.isfinite())
-    at_start = torch.exp(actor.coordinates.warp(system.observe(region.centre[None])) @ powers)
-    actor.powers.copy_(powers)
-    actor.unit.div_(at_start)
-    critic.powers.copy_(powers)
-    critic.base.copy_(torch.where(actor.low.isfinite(), actor.low, actor.high.nan_to_num(posinf=0)).flatten())
-    critic.action.copy_(critic.base + (critic.action - critic.base) / at_start.flatten())
+    """An amount of a compounding state, such as a harvest, is learned as a share of it."""
+    scale_free = torch.zeros_like(region.low, dtype=torch.bool)
+    scale_free[compounding] = True
+    powers = action_powers(system, region, scale_free & region.low.isfinite())[compounding]
+    powers = powers.unflatten(1, (system.agents, -1)).transpose(0, 1) * ~(actor.low.isfinite() & actor.high.isfinite())
+    actor.powers[:, -len(compounding) :] = powers
+    critic.powers.copy_(actor.powers)
+    start = critic.encoding.raw(system.observe(region.centre[None]))[..., : critic.encoding.polynomial]
+    growth = torch.exp(start @ actor.powers)
+    actor.unit.div_(growth)
+    critic.base.copy_(torch.where(actor.low.isfinite(), actor.low, actor.high.nan_to_num(posinf=0)))
+    critic.action.copy_(critic.base + (critic.action - critic.base) / growth)

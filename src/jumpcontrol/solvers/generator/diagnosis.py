@@ -1,48 +1,45 @@
-"""The likely cause of a blow-up, in words."""
+"""Whether training has blown up, and the likely cause in words."""
 
 import torch
 from torch import Tensor
 
 from jumpcontrol.model.system import System
-from jumpcontrol.networks.actor import ScaledActor
-from jumpcontrol.networks.critic import FeatureCritic
-from jumpcontrol.numerics.region import Region
+from jumpcontrol.networks.actor import BasisActor
+from jumpcontrol.solvers.generator.returns import Lesson
 
-INFINITE_VALUE = (
-    "the value appears to be infinite: it grows without limit as the discount is lowered towards {discount:.3g} "
-    "(the problem's is {own:.3g}). Raise the discount, bound the actions, or check that the drift can be stabilised"
-)
-_RUNAWAY = 1e3
+# An action this many times its scale has run away, as has a value this many times what the rewards add up to.
+_RUNAWAY = 1e6
+# A rare overflow far out is passed over.
+_SOUND_SHARE = 0.98
 
 
 @torch.no_grad()
-def on_wrong_root(system: System, actor: ScaledActor, critic: FeatureCritic, t: Tensor, x: Tensor) -> Tensor:
-    """1 if, at the outermost states, reward and value depart from their medians in opposite directions, else 0.
-
-    That is how the critic looks for a policy whose value is infinite: a finite solution of the wrong sign.
-    """
-    reach = actor.coordinates(system.observe(x)).norm(dim=-1).amax(0)
-    both = torch.stack([system.reward(t, x, actor(t, x, system).centre()), critic(t, x, system)])
-    reward, value = (both - both.median(1, keepdim=True).values)[:, reach >= reach.quantile(0.9)]
-    alignment = (reward * value).sum(0) / (reward.norm(dim=0) * value.norm(dim=0))
-    return (alignment < -0.8).any().to(x)
-
-
-@torch.no_grad()
-def likely_cause(system: System, region: Region, actor: ScaledActor, t: Tensor, x: Tensor) -> str:
-    u = actor(t, x, system).centre()
-    if bool((x.isfinite().all(1) & u.isfinite().all(1)).all()):
-        for name in ("reward", "drift", "diffusion"):
-            bad = (~getattr(system, name)(t, x, u).flatten(1).isfinite().all(1)).nonzero()[:, 0]
-            if len(bad):
-                state, action = (", ".join(f"{v:.3g}" for v in row[bad[0], :4].tolist()) for row in (x, u))
-                return (
-                    f"{name} is not finite at x = [{state}], u = [{action}]. "
-                    "Declare state_bounds and action_bounds that keep it finite"
-                )
-    if not float(((u - region.action_centre) / region.action_scale).abs().median()) < _RUNAWAY:
+def blow_up(system: System, duration: float, actor: BasisActor, lesson: Lesson | None, t: Tensor, x: Tensor) -> str:
+    """The cause and a cure, or nothing if training can go on. `t` and `x` are states of the paths."""
+    output = actor.features(t, x, system).linear @ actor.weights
+    if output.numel() and float(output.abs().median()) > _RUNAWAY:
         return "the actions grew without limit. Check that large actions are costly, or set action_bounds"
-    return (
-        "the critic could not fit the policy's value, which may be infinite or undefined near the paths. "
-        "Check the discount and the bounds, narrow initial_spread, or lower the learning rates"
-    )
+    if lesson is None or lesson.sound < _SOUND_SHARE:
+        return _undefined_coefficient(system, t, x, actor(t, x, system).centre()) or (
+            "the paths or the critic overflowed. Look for an unstable drift that no action can hold, or a missing bound"
+        )
+    if system.horizon is None and bool(
+        (lesson.returns.value.abs().median(0).values > _RUNAWAY * duration * lesson.income).any()
+    ):
+        return (
+            "the value appears to be infinite, as returns grow without limit. "
+            "Raise the discount, bound the actions, or check that some action can stabilise the drift"
+        )
+    return ""
+
+
+def _undefined_coefficient(system: System, t: Tensor, x: Tensor, u: Tensor) -> str:
+    for name in ("reward", "drift", "diffusion"):
+        undefined = ~getattr(system, name)(t, x, u).flatten(1).isfinite().all(1)
+        if len(rows := (undefined & x.isfinite().all(1) & u.isfinite().all(1)).nonzero()[:, 0]):
+            state, action = (", ".join(f"{v:.3g}" for v in part[rows[0], :4].tolist()) for part in (x, u))
+            return (
+                f"{name} is not finite at x = [{state}], u = [{action}]. "
+                "Declare state_bounds and action_bounds that keep it finite"
+            )
+    return ""

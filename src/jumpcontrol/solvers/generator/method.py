@@ -1,8 +1,9 @@
-"""The default method: each iteration draws states, fits the critic and improves the actor."""
+"""The default method: roll the policy out, then fit the critic to the returns and improve the actor a few times."""
 
+import copy
 import math
-from dataclasses import asdict
-from typing import Any
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -10,238 +11,201 @@ from torch import Tensor
 from jumpcontrol.errors import DivergedError
 from jumpcontrol.model.randomness import seeded, stream, stream_seed
 from jumpcontrol.model.system import System
-from jumpcontrol.networks.actor import ScaledActor
-from jumpcontrol.networks.critic import FeatureCritic
+from jumpcontrol.networks.actor import BasisActor
+from jumpcontrol.networks.answer import Answer
+from jumpcontrol.networks.critic import BasisCritic
 from jumpcontrol.numerics.region import Region
-from jumpcontrol.solvers.generator import rescaling
-from jumpcontrol.solvers.generator.architecture import build_networks
-from jumpcontrol.solvers.generator.diagnosis import INFINITE_VALUE
-from jumpcontrol.solvers.generator.guard import Guard
-from jumpcontrol.solvers.generator.least_squares import LeastSquares
-from jumpcontrol.solvers.generator.losses import Losses
-from jumpcontrol.solvers.generator.particles import Particles, States
-from jumpcontrol.solvers.generator.plain_steps import PlainSteps
-from jumpcontrol.solvers.generator.rounds import change_since, record_answer
-from jumpcontrol.solvers.generator.sampling import PARTS, plan_sampling
-from jumpcontrol.solvers.generator.schedule import Schedule
+from jumpcontrol.solvers.generator import tuning
+from jumpcontrol.solvers.generator.architecture import build_networks, standardise
+from jumpcontrol.solvers.generator.conditions import Conditions
+from jumpcontrol.solvers.generator.diagnosis import blow_up
+from jumpcontrol.solvers.generator.evaluation import PolicyEvaluation
+from jumpcontrol.solvers.generator.exploration import TrainingPaths
+from jumpcontrol.solvers.generator.improvement import PolicyImprovement
+from jumpcontrol.solvers.generator.q_function import QFunction, Sampling
+from jumpcontrol.solvers.generator.returns import Lesson, learn_from
+from jumpcontrol.solvers.generator.rounds import Rounds, change_since, record_answer
 from jumpcontrol.solvers.generator.settings import GeneratorSettings
 from jumpcontrol.solvers.training.method import Method, Team
 from jumpcontrol.solvers.training.soap import Soap
 
-_ACTOR_LR = 1e-2
-_CRITIC_LR = 3e-3
-_REVIEW_EVERY = 20
-# Residuals are relative, so a critic of zero has a loss near 1. One this large has blown up.
-_BLOWN_UP = 30.0
-# The variance of a relative residual past which the generator is sampled more finely.
-_TOO_NOISY = 2e-4
-# Margins as shares of the discount: one at which a plain actor will not do, and one at which the value is infinite.
-_TIGHT_MARGIN = 0.02
-_NO_MARGIN = 1e-4
+
+@dataclass(frozen=True)
+class Batches:
+    """`count` iterations on one rollout's lesson. Each is one step on the clock of the cadences."""
+
+    first_step: int
+    count: int
+    lesson: Lesson
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, steps: slice) -> Self:
+        return replace(self, first_step=self.first_step + steps.start, count=steps.stop - steps.start)
 
 
 class GeneratorMethod(Method):
-    actor: ScaledActor
-    critic: FeatureCritic
+    actor: BasisActor
+    critic: BasisCritic
+    target: BasisCritic
 
     def __init__(
         self, system: System, region: Region, gamma: float, seed: int, team: Team, settings: GeneratorSettings
     ) -> None:
         # Freeing one large block makes glibc keep later ones, instead of faulting in new pages all the time.
         torch.empty(31 << 20, dtype=torch.uint8)
-        self.system, self.region, self.gamma, self.team, self.settings = system, region, gamma, team, settings
-        self.k_critic, self.k_actor = settings.k_critic, settings.k_actor
-        self.target, self.polyak = None, 0.0
+        self.system, self.region, self.team, self.settings = system, region, team, settings
+        self.k_critic, self.k_actor, self.polyak = settings.k_critic, settings.k_actor, tuning.POLYAK
         with seeded(stream_seed(seed, "networks")), torch.no_grad():
             self.actor, self.critic = build_networks(system, region, gamma, settings)
-        # Every rank scales its networks on the same states.
-        starts = Particles(system, region, 1024, stream(seed, "scales"))
-        rescaling.first_scales(self.actor, self.critic, system, region, starts.t, starts.x)
-        self.generator = stream(seed, "training", team.rank)
-        self.refined: list[str] = []
-        self.losses = self._losses(self.refined)
-        self.particles = Particles(system, region, self.losses.sampling.paths, self.generator)
-        self.fit = LeastSquares(self.critic.flexible())
-        self.schedule = Schedule(settings.iterations, settings.max_iterations, 3 / region.time_scale)
-        self.guard = Guard(self.actor, self.critic, self.particles, self.schedule)
+        self.target = copy.deepcopy(self.critic).requires_grad_(False)
+        self.evaluation = PolicyEvaluation(self.critic, team)
+        self.improvement = PolicyImprovement(self.actor, self.critic, team)
         optimizer = torch.optim.Adam if settings.optimizer == "adam" else Soap
-        self.actor_optimizer = optimizer(self.actor.parameters(), lr=0.0)
-        self.critic_optimizer = optimizer(self.critic.parameters(), lr=0.0)
-        self.recent = {"critic_loss": 1.0, "actor_loss": 0.0, "misfit": 1.0, "margin": self._discount}
-        self.plain_steps = PlainSteps(self.actor)
-        self.blown_up = False
+        self.actor_optimizer = optimizer(self.improvement.parameters, lr=0.0)
+        self.critic_optimizer = optimizer([p for p in self.critic.parameters() if p.requires_grad], lr=0.0)
+
+        self.generator = stream(seed, "training", team.rank)
+        self.q = QFunction(system, region, self.actor, gamma, self.generator)
+        self.paths = TrainingPaths(Answer(system, self.actor, self.target), system, region, gamma, self.generator)
+        self.seen = self.paths.starts(8 * tuning.PATHS)
+        self._standardise(self.seen[1], 1.0)
+        pilot = self.paths.roll_out().rollout.steps
+        self._standardise(torch.cat([self.seen[1], pilot.x[pilot.alive]]), 1.0)
+        length = float(team.average(tuning.STEPS * pilot.dt[pilot.alive].median()))
+        self.rounds = Rounds(settings.iterations, settings.max_iterations, 0.0 if system.horizon else 1 / length)
+        self.conditions: Conditions | None = None
         self.last_round: dict[str, Tensor] = {}
-        self._set_learning_rates()
+        self.recent = {"critic_loss": 1.0, "actor_loss": 0.0, "noise": 0.0}
 
     @property
     def iteration(self) -> int:
-        return self.schedule.iteration
+        return self.rounds.iteration
 
     @property
     def planned_iterations(self) -> int:
-        return self.schedule.end
+        return self.rounds.end
 
-    def next_rollout(self) -> States:
-        if self.iteration % 2 == 0:
-            self.particles.advance(self.actor, 1 / (1 / self.system.duration + self.schedule.extra_discount))
-        # In the opening each batch must determine the plain features by itself.
-        least = 3 * self.critic.plain // 2 if self.schedule.extra_discount else 0
-        return States(self.iteration, *self.particles.draw(max(least, self.losses.sampling.states)))
+    @torch.no_grad()
+    def next_rollout(self) -> Batches:
+        system, rounds, walked, lesson = self.system, self.rounds, self.paths.roll_out(), None
+        self.q = replace(self.q, extra_discount=rounds.extra_discount)
+        points = tuning.FINE_POINTS if rounds.refined else tuning.COARSE_POINTS
+        self.sampling = Sampling.plan(system, self.actor, self.settings.batch_size, points)
+        if self._everywhere(bool(walked.taken.any())):
+            lesson = learn_from(walked, self.q, self.target, self.sampling, rounds.reach, self.team)
+        steps = walked.rollout.steps
+        cause = blow_up(system, self.region.duration, self.actor, lesson, steps.t[-1], steps.x[-1])
+        if not self._everywhere(not cause) or lesson is None:
+            raise DivergedError(f"training blew up at iteration {self.iteration}: {cause or 'on another device'}")
 
-    def accumulate(self, piece: States, critic_due: bool) -> None:
-        opening = self.schedule.extra_discount > 0
-        batch = self.losses.evaluate(piece.t, piece.x, self.schedule.extra_discount)
-        self.fit.add(*self.losses.linear_system(batch))
-        # The last layer is fitted first, so that both gradients see the best critic for these features.
-        if critic_due:
-            rate, shrinkage = max(0.005, 0.5 * self.schedule.pace**0.75), self.schedule.shrinkage
-            if opening and self.losses.sampling.replicas == 1:
-                rate = 1.0
-            weights = self.fit.step(self.critic.weights, rate, shrinkage, not opening, self.team.average)
-            self.critic.weights.copy_(weights)
-        losses = self.losses.backward(batch)
-        margin = self.losses.margin(batch) if opening else piece.x.new_tensor(self._discount)
-        parameters = [*self.actor.parameters(), *self.critic.parameters()]
-        gradient = torch.stack([p.grad.sum() for p in parameters if p.grad is not None]).sum()
-        figures = self.team.average(torch.stack([*losses, margin, gradient])).tolist()
-        self.blown_up = not (math.isfinite(sum(figures)) and figures[0] < _BLOWN_UP)
-        if self.blown_up:
-            self.actor.zero_grad()
-            self.critic.zero_grad()
-        else:
-            self.recent = dict(zip(self.recent, figures, strict=False))
-            if opening and self.recent["margin"] > _TIGHT_MARGIN * self._discount:
-                self._step_plainly(piece, batch.weight[: len(piece.x)])
+        self.seen = lesson.returns.t, lesson.returns.x
+        self.paths.renew(walked, rounds.extra_discount)
+        known = lesson.conditions if self.conditions is None else lesson.conditions + self.conditions
+        self.conditions = known[: tuning.CONDITIONS_KEPT]
+        self._standardise(lesson.returns.x, 0.2 * rounds.pace * min(1, 400 / (self.iteration + 1)))
+        if system.action_dim:
+            self.improvement.measure_curvature(
+                self.q, self.sampling, lesson.returns[self._some(len(lesson.returns), 64)]
+            )
+        return Batches(self.iteration, min(tuning.ITERATIONS_PER_ROLLOUT, rounds.end - self.iteration), lesson)
 
+    def accumulate(self, piece: Batches, critic_due: bool) -> None:
+        for _ in range(len(piece)):
+            self._iterate(piece.lesson)
+
+    def _iterate(self, lesson: Lesson) -> None:
+        system, actor, sampling, pace = self.system, self.actor, self.sampling, self.rounds.pace
+        self.rounds.iteration += 1
+        self.actor_optimizer.param_groups[0]["lr"] = pace * (self.settings.actor_lr or tuning.ACTOR_LR)
+        self.critic_optimizer.param_groups[0]["lr"] = pace * (self.settings.critic_lr or tuning.CRITIC_LR)
+        critic_rate, actor_rate = (
+            None if self.iteration % k else self.rounds.rate for k in (self.k_critic, self.k_actor)
+        )
+
+        batch = lesson.returns[self._some(len(lesson.returns), sampling.states)]
+        features = actor.features(batch.t, batch.x, system)
+        output = features.linear @ actor.weights
+        free = output.detach().requires_grad_()
+        samples, conditions = self.q.sample(self.critic, actor.policy(features, free), batch.t, batch.x, sampling), None
+        if self.conditions:
+            conditions = self.conditions[self._some(len(self.conditions), 1 + len(batch) // 3)].misses(
+                self.critic, system
+            )
+
+        # The critic's weights are fitted first, so that both gradients see the best critic for its features.
+        found = self.evaluation.step(batch, samples, sampling, conditions, lesson.scale, critic_rate)
+        if system.action_dim:
+            objective = self.improvement.objective(self.q, sampling, batch, samples, found.q, pace)
+            self.improvement.step(objective, features.linear, output, free, actor_rate)
+        found.loss.backward(inputs=self.critic_optimizer.param_groups[0]["params"])
+
+        gain = (found.q + samples.bonus).detach().unflatten(0, (sampling.replicas, -1)) * batch.step / batch.size
+        self.recent["critic_loss"], self.recent["actor_loss"] = (
+            float(found.loss.detach()) / system.agents,
+            -float(gain.mean()),
+        )
+        self.recent["noise"] += 0.1 * (float(found.noise) / system.agents - self.recent["noise"])
+
+    @torch.no_grad()
     def after_rollout(self) -> None:
-        schedule = self.schedule
-        schedule.advance(self.recent["misfit"])
-        if self.blown_up:
-            self.guard.recover(schedule)
-            self._start_afresh()
-        else:
-            if schedule.extra_discount and self.iteration % max(self.k_critic, self.k_actor) == 0:
-                self._lower_discount()
-            if self.iteration == schedule.end:
-                self._end_round()
-            elif self.iteration % _REVIEW_EVERY == 0:
-                self._review()
-        self._set_learning_rates()
+        system, rounds = self.system, self.rounds
+        if system.criterion.average:
+            start = self.critic(self.seen[0][:1] * 0, self.region.centre[None], system)[0]
+            self.critic.average_reward.copy_(start / self.region.duration)
+        rounds.lower_discount(1 / self.region.duration)
+        if self.iteration < rounds.end:
+            return
+        answer, change = Answer(system, self.actor, self.critic), math.inf
+        if self.last_round:
+            change = float(self.team.average(change_since(self.last_round, answer)))
+        chosen = self._some(len(self.seen[0]), 256)
+        self.last_round = record_answer(answer, self.seen[0][chosen], self.seen[1][chosen], self.generator)
+        if not change <= self.settings.tolerance:
+            rounds.add_round()
+            rounds.refined |= rounds.count >= 2 and not self._everywhere(self.recent["noise"] < tuning.NOISY)
 
     def metrics(self) -> dict[str, float]:
-        return {
-            "critic_loss": self.recent["critic_loss"],
-            "actor_loss": self.recent["actor_loss"],
-            "extra_discount": self.schedule.extra_discount,
-            "setbacks": self.schedule.setbacks + self.schedule.reopenings,
-        }
+        losses = {name: self.recent[name] for name in ("critic_loss", "actor_loss")}
+        # Training never goes back to an earlier state. The metric stays for those who read it.
+        return losses | {"extra_discount": self.rounds.extra_discount, "setbacks": 0}
 
     def visited(self) -> tuple[Tensor, Tensor]:
-        return self.particles.t.clamp_max(self.region.time_span or math.inf), self.particles.x
+        return self.seen[0].clamp_max(self.region.time_span or math.inf), self.seen[1]
 
     def state_dict(self) -> dict[str, Any]:
         return {
-            "schedule": asdict(self.schedule),
+            "rounds": asdict(self.rounds),
             "random": self.generator.get_state(),
-            "refined": self.refined,
-            "particles": [self.particles.t, self.particles.x],
-            "fit": {"gram": self.fit.gram, "pending": self.fit.pending},
-            "guard": {"kept": self.guard.kept, "suspicion": self.guard.suspicion},
+            "paths": self.paths.state_dict(),
+            "seen": list(self.seen),
+            "conditions": [] if self.conditions is None else list(vars(self.conditions).values()),
+            "critic_fit": self.evaluation.fit.state_dict(),
+            "actor_fit": self.improvement.fit.state_dict(),
+            "curvature": self.improvement.curvature,
             "recent": dict(self.recent),
-            "plain_steps": [self.plain_steps.heading, self.plain_steps.stride],
             "last_round": self.last_round,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        like, gram = self.region.centre, state["fit"]["gram"]
-        self.schedule = Schedule(**state["schedule"])
+        like = self.region.centre
+        self.rounds, self.recent = Rounds(**state["rounds"]), dict(state["recent"])
         self.generator.set_state(state["random"].cpu())
-        self.refined = list(state["refined"])
-        self.losses = self._losses(self.refined)
-        self.particles.place(*state["particles"])
-        self.fit.gram = None if gram is None else gram.to(like)
-        self.fit.pending = [part.to(like) for part in state["fit"]["pending"]]
-        self.guard.kept, self.guard.suspicion = list(state["guard"]["kept"]), state["guard"]["suspicion"]
-        self.recent = dict(state["recent"])
-        self.plain_steps.heading, self.plain_steps.stride = (part.to(like) for part in state["plain_steps"])
+        self.paths.load_state_dict(state["paths"])
+        self.seen = state["seen"][0].to(like), state["seen"][1].to(like)
+        self.conditions = Conditions(*(part.to(like) for part in state["conditions"])) if state["conditions"] else None
+        self.evaluation.fit.load_state_dict(state["critic_fit"], like)
+        self.improvement.fit.load_state_dict(state["actor_fit"], like)
+        self.improvement.curvature = state["curvature"].to(like)
         self.last_round = {name: part.to(like) for name, part in state["last_round"].items()}
 
-    @property
-    def _discount(self) -> float:
-        return self.system.discount + self.schedule.extra_discount
+    def _standardise(self, x: Tensor, rate: float) -> None:
+        standardise([self.actor.encoding, self.critic.encoding, self.target.encoding], self.system, x, rate, self.team)
 
-    @torch.no_grad()
-    def _step_plainly(self, piece: States, weight: Tensor) -> None:
-        """Move the location at the actor's cadence, in place of its optimiser."""
-        if (self.iteration + 1) % self.k_actor == 0:
-            features, gradient = (
-                self.actor.features(piece.t, self.system.observe(piece.x))[0],
-                self.actor.location.weight.grad,
-            )
-            assert gradient is not None
-            speed = self.schedule.pace * (self.settings.actor_lr or _ACTOR_LR) / _ACTOR_LR
-            self.plain_steps.step(features, gradient, weight, speed, self.team)
-            self.actor.keep_plain()
+    def _some(self, size: int, count: int) -> Tensor:
+        return torch.randperm(size, generator=self.generator)[:count].to(self.region.centre.device)
 
-    def _lower_discount(self) -> None:
-        if self.recent["margin"] < _NO_MARGIN * self._discount:
-            raise DivergedError(INFINITE_VALUE.format(discount=self._discount, own=self.system.discount))
-        self.schedule.lower_discount(self.recent["margin"])
-
-    def _review(self) -> None:
-        if self.guard.review(self.schedule, self.team):
-            self._start_afresh()
-        # Late in a round there is no time to adjust to new scales.
-        elif self.schedule.pace > 0.3:
-            self._rescale()
-            self._refine_sampling()
-
-    def _refine_sampling(self) -> None:
-        """If sampling the generator is noisy, spend more on the part that makes it so."""
-        if len(self.refined) == len(PARTS) or self.losses.sampling.resolution.is_exact(self.system):
-            return
-        states = self.particles.draw(self.losses.sampling.states)
-
-        def noise(refined: list[str]) -> float:
-            return float(self.team.average(self._losses(refined).stencil_noise(*states, self.schedule.extra_discount)))
-
-        if (now := noise(self.refined)) > _TOO_NOISY:
-            helpful = [part for part in PARTS if part not in self.refined and noise([*self.refined, part]) < now / 2]
-            self.refined = self.refined + helpful
-            self.losses = self._losses(self.refined)
-
-    def _rescale(self) -> None:
-        t, x = self.particles.t, self.particles.x
-        if rescaling.rescale_states(self.actor, self.critic, self.system, t, x, self.team):
-            rescaling.admit_guides(self.critic, self.system, self.region, t, x, self.team)
-            self._start_afresh()
-            if self.schedule.rounds == 0:
-                self.schedule.restart_round()
-        if rescaling.rescale_actions(self.actor, self.system, t, x, self.team):
-            self.actor_optimizer.state.clear()
-            self.plain_steps.forget()
-
-    def _end_round(self) -> None:
-        networks, change = (self.actor, self.critic, self.system), math.inf
-        if self.last_round:
-            change = float(self.team.average(change_since(self.last_round, *networks)))
-        self.last_round = record_answer(*networks, self.particles.t, self.particles.x, self.generator)
-        if not change <= self.settings.tolerance:
-            self.schedule.next_round()
-
-    def _start_afresh(self) -> None:
-        """Forget the statistics of networks that have been replaced or rescaled."""
-        self.fit.forget()
-        self.plain_steps.forget()
-        self.actor_optimizer.state.clear()
-        self.critic_optimizer.state.clear()
-
-    def _losses(self, refined: list[str]) -> Losses:
-        networks = self.actor, self.critic
-        sampling = plan_sampling(self.system, *networks, self.settings.batch_size, refined)
-        return Losses(self.system, self.region, *networks, self.gamma, sampling, self.generator)
-
-    def _set_learning_rates(self) -> None:
-        share, settings = self.schedule.pace * self.schedule.caution, self.settings
-        self.actor_optimizer.param_groups[0]["lr"] = share * (settings.actor_lr or _ACTOR_LR)
-        self.critic_optimizer.param_groups[0]["lr"] = share * (settings.critic_lr or _CRITIC_LR)
+    def _everywhere(self, holds: bool) -> bool:
+        """Whether it holds on every rank: all must decide alike, or the others would wait for ever."""
+        return float(self.team.average(self.region.centre.new_tensor(float(holds)))) == 1

@@ -1,49 +1,104 @@
-"""How much a round of training changed the answer, which tells when to stop."""
+"""The course of training: rounds of growing length, until one hardly changes the answer."""
+
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from jumpcontrol.model.randomness import normal
-from jumpcontrol.model.system import System
-from jumpcontrol.networks.actor import ScaledActor
-from jumpcontrol.networks.critic import FeatureCritic
+from jumpcontrol.networks.answer import Answer
+from jumpcontrol.solvers.generator import tuning
 
-_STATES = 256
 # A value is easier to get right than an action, and a divergence harder.
 _VALUE_WEIGHT = 30.0
 _DIVERGENCE_WEIGHT = 0.5
 
 
+@dataclass
+class Rounds:
+    """Where training stands.
+
+    Attributes:
+        fixed: the number of iterations asked for, or None to go on while training improves, within the `budget`.
+        extra_discount: what is still added to the problem's own.
+        start, end: of the current round, over which the learning rates fall to zero.
+        count: of the rounds before it.
+        refined: whether the generator is sampled finely.
+    """
+
+    fixed: int | None
+    budget: int
+    extra_discount: float
+    iteration: int = 0
+    start: int = 0
+    end: int = 0
+    count: int = 0
+    refined: bool = False
+
+    def __post_init__(self) -> None:
+        self.end = self.end or self.fixed or min(self.budget, tuning.ROUNDS[0])
+
+    @property
+    def pace(self) -> float:
+        """The learning rates' share of their full size."""
+        left = (self.end - self.iteration) / (self.end - self.start)
+        return min(1.0, left / 0.8) ** 2 * tuning.ROUND_DECAY**self.count
+
+    @property
+    def rate(self) -> float:
+        """The share of the way to a batch's minimum that least squares goes."""
+        return max(0.01, 0.5 * self.pace**0.75)
+
+    @property
+    def reach(self) -> float:
+        """Over how many rollouts slow components of the value are extrapolated: few while the policy is new."""
+        return min(tuning.LONGEST_EXTRAPOLATION, 1.03 ** min(self.iteration, 1000))
+
+    def lower_discount(self, own: float) -> None:
+        """After a rollout. The first round begins only once the discount is the problem's `own`."""
+        if not self.extra_discount:
+            return
+        length = self.fixed or self.budget
+        left = max(1.0, (0.4 * length - self.iteration) / tuning.ITERATIONS_PER_ROLLOUT)
+        total = own + self.extra_discount
+        self.extra_discount = max(0.0, total * min(tuning.DISCOUNT_DECAY, 0.999 * (own / total) ** (1 / left)) - own)
+        if self.iteration < self.end:
+            self.start, self.end = self.iteration, self.fixed or min(self.budget, self.iteration + tuning.ROUNDS[0])
+
+    def add_round(self) -> None:
+        """Add one if the budget leaves room for one that is longer than the last."""
+        last, planned = self.end - self.start, tuning.ROUNDS[self.count + 1 : self.count + 2]
+        if self.fixed is None and self.end + last < self.budget:
+            length = min(planned[0] if planned else 2 * last, self.budget - self.end)
+            self.start, self.end, self.count = self.end, self.end + length, self.count + 1
+
+
 @torch.no_grad()
-def record_answer(
-    actor: ScaledActor,
-    critic: FeatureCritic,
-    system: System,
-    t: Tensor,
-    x: Tensor,
-    generator: torch.Generator,
-) -> dict[str, Tensor]:
-    t, x = t[:_STATES].clone(), x[:_STATES].clone()
-    policy = actor(t, x, system)
-    record = {"t": t, "x": x, "value": critic(t, x, system), "mean": policy.mean()}
-    if actor.stochastic:
+def record_answer(answer: Answer, t: Tensor, x: Tensor, generator: torch.Generator) -> dict[str, Tensor]:
+    policy = answer.policy(t, x)
+    record = {"t": t, "x": x, "value": answer.value(t, x), "mean": answer.action(t, x)}
+    if not policy.deterministic:
         record["u"], record["log_prob"] = policy.transform(normal(tuple(record["mean"].shape), generator, x))
     return record
 
 
 @torch.no_grad()
-def change_since(record: dict[str, Tensor], actor: ScaledActor, critic: FeatureCritic, system: System) -> Tensor:
+def change_since(record: dict[str, Tensor], answer: Answer) -> Tensor:
     """The largest of the weighted squared changes in value, mean action and distribution."""
     t, x = record["t"], record["x"]
-    policy = actor(t, x, system)
     changes = [
-        _VALUE_WEIGHT * _relative(critic(t, x, system), record["value"]),
-        _relative(policy.mean(), record["mean"]),
+        _VALUE_WEIGHT * _relative(answer.value(t, x), record["value"]),
+        _relative(answer.action(t, x), record["mean"]),
     ]
-    if actor.stochastic:
+    if "u" in record:
         # Near zero, the KL divergence is half the variance of the log-ratio.
-        ratio = (policy.log_prob(record["u"]) - record["log_prob"]).nan_to_num(0, 0, 0)
-        changes.append(_DIVERGENCE_WEIGHT * ratio.square().mean() / 2 / max(1, system.action_dim / 5))
+        ratio = (answer.policy(t, x).log_prob(record["u"]) - record["log_prob"]).nan_to_num(0, 0, 0)
+        changes.append(
+            _DIVERGENCE_WEIGHT
+            * ratio.square().mean()
+            / 2
+            / max(1, answer.view.actions.low.numel() / ratio.shape[1] / 5)
+        )
     return torch.stack(changes).max()
 
 

@@ -33,7 +33,7 @@ class GeneratorSettings:
     """
 
     iterations: int | None = None
-    max_iterations: int = 6500
+    max_iterations: int = 3200
     tolerance: float = 3e-4
     model: str = "auto"
     optimizer: str = "auto"

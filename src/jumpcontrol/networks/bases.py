@@ -1,0 +1,75 @@
+"""Families of functions of the encoded state. Each gives `size` features `[n,B,size]`."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import silu
+
+from jumpcontrol.networks.encoding import Encoded
+from jumpcontrol.networks.layers import AgentLinear
+
+_RIDGE_WIDTH, _RIDGE_FEATURES = 12, 8
+# In a few dimensions some units start this much sharper than the rest, for kinks, switches and narrow ridges.
+_SHARPEST = 4.0
+
+
+class Polynomials(nn.Module):
+    """The monomials up to `degree`, and a learned quadratic `form` in place of monomials too many to list."""
+
+    def __init__(self, agents: int, coordinates: int, degree: int, form: bool) -> None:
+        super().__init__()
+        self.degree, self.size = degree, math.comb(coordinates + degree, degree) + 2 * form
+        self.form = AgentLinear(agents, coordinates, coordinates, gain=0.0) if form else None
+
+    def forward(self, seen: Encoded) -> Tensor:
+        z = seen.z
+        parts = [torch.ones_like(z[..., :1])]
+        if self.degree >= 1:
+            parts.append(z)
+        if self.degree >= 2:
+            # Products with each cyclic shift give every pair once, and are cheaper than indexing.
+            size = z.shape[-1]
+            shifts = torch.cat([z, z], -1).unfold(-1, size, 1)[..., : size // 2 + 1, :]
+            parts.append((z[..., None, :] * shifts).flatten(-2)[..., : size * (size + 1) // 2])
+        if self.form is not None:
+            parts += [z.square().sum(-1, keepdim=True), ((z + self.form(z)) * z).sum(-1, keepdim=True)]
+        return torch.cat(parts, -1)
+
+
+class Perceptron(nn.Module):
+    """The last hidden layer of a network. It is bounded, so it cannot make up a growth that the data do not show."""
+
+    def __init__(self, agents: int, coordinates: int, inputs: int, width: int) -> None:
+        super().__init__()
+        self.size = width
+        first = AgentLinear(agents, inputs, width, gain=1.0, bias=1.0)
+        first.weight.data *= torch.logspace(-0.15, math.log10(_SHARPEST) * min(1, 3 / coordinates), width)
+        later = [AgentLinear(agents, width, width, gain=2.0, bias=0.5) for _ in range(2 if agents == 1 else 1)]
+        self.layers = nn.ModuleList([first, *later])
+
+    def forward(self, seen: Encoded) -> Tensor:
+        hidden, (*inner, last) = seen.inputs, self.layers
+        for layer in inner:
+            hidden = silu(layer(hidden))
+        return last(hidden).sigmoid() - 0.5
+
+
+class Ridges(nn.Module):
+    """Projection pursuit: a small network of time and one learned direction, for each of as many as coordinates.
+
+    In many dimensions, a sum of sharp functions of one direction each is far easier to learn so.
+    """
+
+    def __init__(self, coordinates: int, times: int) -> None:
+        super().__init__()
+        self.size = coordinates * _RIDGE_FEATURES
+        self.directions = nn.Parameter(torch.eye(coordinates)[None])
+        self.first = AgentLinear(coordinates, 1 + times, _RIDGE_WIDTH, gain=2.0, bias=1.5)
+        self.second = AgentLinear(coordinates, _RIDGE_WIDTH, _RIDGE_FEATURES, gain=2.0, bias=0.5)
+
+    def forward(self, seen: Encoded) -> Tensor:
+        along = (seen.z @ self.directions).permute(2, 1, 0)
+        inputs = torch.cat([along, seen.time.expand(along.shape[0], -1, -1)], -1)
+        features = self.second(silu(self.first(inputs))).sigmoid() - 0.5
+        return features.transpose(0, 1).flatten(1)[None]

@@ -1,0 +1,1 @@
+"""The default method's networks in files of format 1. They answer questions, and are never trained."""

@@ -1,0 +1,85 @@
+"""The critic's step. With τ a few time steps, and each error relative to the size of the value, it descends
+
+    (V − return)² + (τ · E r)² + (miss of a boundary condition)².
+
+The returns say which solution of the HJB equation is the value, and the residual gives it its last digits. All three
+errors are affine in the critic's weights, which least squares fits. The features follow the gradient.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from jumpcontrol.networks.critic import BasisCritic
+from jumpcontrol.solvers.generator import tuning
+from jumpcontrol.solvers.generator.q_function import LinearForm, Samples, Sampling
+from jumpcontrol.solvers.generator.returns import Returns, ValueScale
+from jumpcontrol.solvers.training.least_squares import LeastSquares
+from jumpcontrol.solvers.training.method import Team
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    """`q [R·B,n]`; the `loss`, with half its gradient; and the variance that sampling adds to the residual."""
+
+    q: Tensor
+    loss: Tensor
+    noise: Tensor
+
+
+class PolicyEvaluation:
+    def __init__(self, critic: BasisCritic, team: Team) -> None:
+        self.critic, self.fit = critic, LeastSquares(team)
+        # Where the data leave V open, the plain explanation wins: fixed features, and slow functions of time.
+        times = critic.encoding.clock.size
+        self.shrinkage = torch.ones_like(critic.weights[0])
+        self.shrinkage[: critic.fixed, 0] = 1e-4 + 0.1 * (torch.arange(critic.fixed) % times / times) ** 2
+
+    def step(
+        self,
+        batch: Returns,
+        samples: Samples,
+        sampling: Sampling,
+        conditions: LinearForm | None,
+        scale: ValueScale,
+        rate: float | None,
+    ) -> Evaluated:
+        """Add the batch to the least squares, move the weights if there is a `rate`, and evaluate with the result."""
+        critic = self.critic
+        with torch.no_grad():
+            rows, errors, weights = self._linear_system(batch, samples, sampling, conditions, scale)
+            weight = torch.cat(weights).T[..., None]
+            weighted = torch.cat([sampling.others(errors[0]), *errors[1:]]).T[..., None] * weight
+            self.fit.add(torch.cat(rows, 1).mul_(weight), weighted)
+            if rate is not None:
+                ridge = tuning.CRITIC_RIDGE + rate * weighted.square().sum(1, keepdim=True).clamp_max(0.01)
+                self.fit.step(critic.weights, rate, self.fit.team.average(ridge) * self.shrinkage)
+        values = critic.combine(samples.q.features)
+        q = samples.q.of(values)
+        errors = [q + samples.bonus.detach(), values[: len(batch)] - batch.value]
+        if conditions is not None:
+            errors.append(conditions.of(critic.combine(conditions.features)))
+        residual, *misses = (error * weight for error, weight in zip(errors, weights, strict=True))
+        others = sampling.others(residual.detach())
+        loss = (residual * others).sum() + sum((miss * miss.detach()).sum() for miss in misses)
+        return Evaluated(q, loss, (residual.detach() - others).square().sum())
+
+    def _linear_system(
+        self, batch: Returns, samples: Samples, sampling: Sampling, conditions: LinearForm | None, scale: ValueScale
+    ) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
+        """For the residuals, the returns and any conditions: rows `[n,N,P]`, errors `[N,n]` and their weights."""
+        critic, count, replicas = self.critic, len(batch), sampling.replicas
+        rows = [samples.q.rows(), samples.q.at_first_points()[:, :count]]
+        given = [samples.q.given + samples.bonus, -batch.value]
+        lasting = 1 / (1 / (tuning.RESIDUAL_STEPS * batch.step) + samples.stopping[:count])
+        weights = [(lasting / batch.size).repeat(replicas, 1), 1 / batch.size]
+        if conditions is not None:
+            rows.append(conditions.rows())
+            given.append(conditions.given)
+            weights.append(1 / scale(critic.combine([conditions.at_first_points()])))
+        errors = [part + critic.combine([block]) for part, block in zip(given, rows, strict=True)]
+        sizes = [(error * weight).abs() for error, weight in zip(errors, weights, strict=True)]
+        sizes[0] = sizes[0].unflatten(0, (replicas, -1)).mean(0).repeat(replicas, 1)
+        huber = [(tuning.OUTLIER * size.mean(0) / size).nan_to_num(1).clamp_max(1) / len(size) for size in sizes]
+        return rows, errors, [weight * share.sqrt() for weight, share in zip(weights, huber, strict=True)]

@@ -1,0 +1,192 @@
+"""The training paths: where they start, how long their steps are, and when they start again."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from jumpcontrol.model.randomness import normal, stream, uniform
+from jumpcontrol.model.system import System
+from jumpcontrol.networks.actor import BasisActor
+from jumpcontrol.networks.answer import Answer
+from jumpcontrol.numerics.paths import Position, Rollout, roll_out
+from jumpcontrol.numerics.region import Region
+from jumpcontrol.numerics.simulator import confine
+from jumpcontrol.numerics.speeds import AdaptiveStep
+from jumpcontrol.solvers.generator import tuning
+from jumpcontrol.solvers.generator.architecture import compounding, last_time
+
+
+@dataclass(frozen=True)
+class Walked:
+    """A rollout, with the paths' `t [S+1,B,1]` and `x [S+1,B,d]`, which stay where a path has ended.
+
+    `taken [S,B]` marks the steps to learn from: those of living paths that have not strayed too far.
+    """
+
+    rollout: Rollout
+    t: Tensor
+    x: Tensor
+    taken: Tensor
+
+
+class TrainingPaths:
+    """They go on from one rollout to the next, so that the critic is fitted wherever the policy leads.
+
+    Attributes:
+        spread: of the states that they have visited lately. It sets the step, and the reach of restarts.
+    """
+
+    def __init__(
+        self, answer: Answer, system: System, region: Region, gamma: float, generator: torch.Generator
+    ) -> None:
+        self.gamma = gamma
+        self.answer, self.system, self.region, self.generator = answer, system, region, generator
+        self.last_time, self.peaks = last_time(system, region), reward_peaks(system, region)
+        self.spread, self.compounding = region.spread.clone(), compounding(system, region)
+        self.t, self.x = self.starts(tuning.PATHS)
+        u = (region.action_centre + region.action_scale / 4).expand(len(self.x), -1)
+        # Without noise the midpoint rule is of second order, and allows steps twice as long.
+        self.midpoint = system.jumps is None and not bool(system.diffusion(self.t, self.x, u).any())
+
+    @torch.no_grad()
+    def roll_out(self) -> Walked:
+        system, behaviour, held, taken = self.system, self._act, self.t, 0
+        size, fewest = tuning.STEP_SIZE * (1 + self.midpoint), tuning.FEWEST_STEPS * (3 if self.last_time else 1)
+        region = replace(self.region, spread=self.spread)
+        rule = AdaptiveStep(system, region, behaviour, self.generator, size, fewest, tuning.MOST_STEPS)
+
+        def step(t: Tensor, x: Tensor) -> Tensor:
+            nonlocal held, taken
+            # The rule costs more than a step does.
+            held, taken = held if taken % 3 else rule(t, x), taken + 1
+            # Values change fastest just before the horizon.
+            return held if system.horizon is None else held.minimum(0.3 * (system.horizon - t) + held / 8)
+
+        start = Position.at(self.t, self.x)
+        rollout = roll_out(system, behaviour, start, tuning.STEPS, step, self.generator, midpoint=self.midpoint)
+        steps, end = rollout.steps, rollout.end
+        alive = torch.cat([steps.alive, end.alive[None]])[..., None]
+        t, x = (torch.cat([part, last[None]]).where(alive, last) for part, last in ((steps.t, end.t), (steps.x, end.x)))
+        return Walked(rollout, t, x, self._is_near(t, x).cumprod(0)[1:].bool() & steps.alive & (steps.dt[..., 0] > 0))
+
+    def renew(self, walked: Walked, extra_discount: float) -> None:
+        """Let each path go on, or start anew."""
+        system, generator, rollout, taken, count = (
+            self.system,
+            self.generator,
+            walked.rollout,
+            walked.taken,
+            len(self.x),
+        )
+        end = rollout.end
+        kind = torch.arange(count, device=taken.device) % len(tuning.LIVES)
+        rollouts, durations, beside = self.x.new_tensor(tuning.LIVES)[kind].T
+        # Paths that start beside one another, generation after generation, would wander off.
+        parents = taken & (beside == 0) if bool((taken & (beside == 0)).any()) else taken
+        t, x = rollout.steps.t[parents], rollout.steps.x[parents]
+        lower, upper = x.quantile(x.new_tensor([0.1, 0.9]), dim=0)
+        self.spread = self.spread.lerp(self.region.spread.maximum((upper - lower) / 2.6), 0.3)
+
+        elapsed = (end.t - self.t)[:, 0]
+        survival = torch.minimum(
+            1 - 1 / rollouts, torch.exp(-elapsed * (1 / self.region.duration + extra_discount) / durations)
+        )
+        goes_on = taken[-1] & end.alive & (uniform((count,), generator, x) < survival)
+        if system.criterion.stopping:
+            goes_on &= ~self.answer.stops(end.t, end.x.where(goes_on[:, None], self.x))
+        if self.last_time and system.criterion.period is None:
+            goes_on &= end.t[:, 0] < self.last_time
+
+        chosen = torch.randint(len(x), (count,), generator=generator).to(x.device)
+        move = tuning.JITTER * normal(tuple(self.x.shape), generator, x)
+        near = self._beside(x[chosen], move)
+        fresh = zip(self.starts(count), (t[chosen], near), (end.t, end.x), strict=True)
+        self.t, self.x = (c.where(goes_on[:, None], b.where(beside[:, None] > 0, a)) for a, b, c in fresh)
+
+    def _act(self, t: Tensor, x: Tensor, noise: Tensor) -> Tensor | tuple[Tensor, Tensor]:
+        policy = self.answer.actor(t, x, self.system)
+        if policy.deterministic:
+            return policy.centre()
+        u, log_prob = policy.transform(noise)
+        return u, -self.gamma * log_prob
+
+    def _beside(self, x: Tensor, move: Tensor) -> Tensor:
+        """`x`, moved by `move` spreads and mirrored at the bounds. A compounding state moves in proportion."""
+        low, high, system = self.region.low, self.region.high, self.system
+        room = torch.minimum(x - low, high - x)
+        moved = x + torch.where(
+            self.compounding, room * torch.expm1(move) * torch.where(low.isfinite(), 1, -1), move * self.spread
+        )
+        moved = system.states.wrap(moved)
+        return confine(
+            system, x, torch.where(moved < low, 2 * low - moved, torch.where(moved > high, 2 * high - moved, moved))
+        )[0]
+
+    def starts(self, count: int) -> tuple[Tensor, Tensor]:
+        """From the initial state itself out to twice the spread, and on the way to any peak and ever closer to it."""
+        region, generator = self.region, self.generator
+        when, radius, kind, share = uniform((4, count, 1), generator, region.centre)
+        if self.system.horizon is not None:
+            # Both ends need more starts: no path brings states to the first, and values change fast at the last.
+            when = torch.sin(math.pi / 2 * (1.2 * when - 0.2).clamp_min(0)).square()
+        elif self.system.criterion.period is None:
+            when = when**1.5
+        # In many dimensions a normal cloud is a shell, which misses its centre.
+        least, elsewhere = float(len(region.centre) <= 3), kind > tuning.AT_INITIAL_STATE
+        x = region.sample(count, generator, elsewhere * (least + (2 - least) * radius))  # type: ignore[arg-type]
+        if len(self.peaks):
+            peak = self.peaks[torch.randint(len(self.peaks), (count,), generator=generator).to(x.device)]
+            share, closeness = (1.6 * share).clamp_max(1), 10 ** -(2.7 * share - 1.7).clamp_min(0)
+            towards = confine(
+                self.system, x, region.centre + share * (peak - region.centre) + closeness * (x - region.centre)
+            )[0]
+            x = torch.where(kind > 1 - tuning.TOWARDS_PEAKS, towards, x)
+        return when * self.last_time * elsewhere, x
+
+    def _is_near(self, t: Tensor, x: Tensor) -> Tensor:
+        """`[S+1,B]`: not so far out that the networks only extrapolate. A jump may land on a bound, however far."""
+        actor, low, high = self.answer.actor, self.region.low, self.region.high
+        assert isinstance(actor, BasisActor)
+        z = actor.encoding(t.flatten(0, 1), self.system.observe(x.clamp(low, high).flatten(0, 1))).z
+        on_bound = ((x == low) | (x == high)).any(2) & x.isfinite().all(2)
+        return (z.abs().amax((0, 2)) < tuning.FARTHEST).view(x.shape[:2]) | on_bound
+
+    def state_dict(self) -> dict[str, Tensor]:
+        return {"t": self.t, "x": self.x, "spread": self.spread}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.t, self.x, self.spread = (state[name].to(self.x) for name in ("t", "x", "spread"))
+
+
+@torch.no_grad()
+def reward_peaks(system: System, region: Region) -> Tensor:
+    """`[·,d]`: local maxima of the rewards that are higher than the initial state and away from it."""
+    generator, count = stream(0, "peaks"), 128 if system.state_dim <= 32 else 16
+    widths = torch.logspace(0, 1.3, count).to(region.centre)[:, None]
+    x = torch.cat([region.centre[None], region.sample(count, generator, widths)])  # type: ignore[arg-type]
+    t, u = x.new_zeros(len(x), 1), region.action_centre.expand(len(x), -1)
+
+    def height(x: Tensor) -> Tensor:
+        reward = system.reward(t, x, u)
+        return (reward if system.horizon is None else reward + system.terminal_reward(x) / system.horizon).sum(1)
+
+    stride, now = x.new_full((len(x), 1), 0.5), height(x)
+    first = now[0]
+    for _ in range(48):
+        with torch.enable_grad():
+            total = height(at := x.clone().requires_grad_()).sum()
+            if not total.requires_grad:
+                return x[:0]
+            (slope,) = torch.autograd.grad(total, at, materialize_grads=True)
+        length = region.spread.minimum(region.length(x)) * ~system.states.integer
+        direction = (slope * length / (slope * length).abs().amax(1, keepdim=True)).nan_to_num(0, 0, 0)
+        moved, crossed = confine(system, x, x + stride * length * direction)
+        there = height(moved)
+        better = (there > now) & ~crossed
+        x, now = torch.where(better[:, None], moved, x), torch.where(better, there, now)
+        stride = (stride * torch.where(better[:, None], 1.5, 0.4)).clamp_max(0.9)
+    settled = (stride[:, 0] < 1e-2) & (now > first + 1e-2 * first.abs())
+    return x[settled & (((x - region.centre) / region.spread * ~system.states.integer).abs().amax(1) > 1)]

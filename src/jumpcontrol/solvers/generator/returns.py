@@ -1,0 +1,209 @@
+"""What the critic is fitted to: the returns of rollouts that end in the target critic V̄.
+
+A return is V̄ plus the discounted sum of V̄'s errors along the path, and each step's error has two estimates. The TD
+error, less its martingale part, is bounded by V̄'s own error but biased by the time step. The residual r times the
+step has no bias where V̄ is the policy's value, but is erratic where V̄ is rough. They are weighted by their inverse
+variances, so the first finds the value and the second takes over as it is found.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from jumpcontrol.networks.critic import BasisCritic
+from jumpcontrol.numerics.simulator import confine
+from jumpcontrol.solvers.generator import tuning
+from jumpcontrol.solvers.generator.conditions import Conditions, encounters
+from jumpcontrol.solvers.generator.exploration import Walked
+from jumpcontrol.solvers.generator.q_function import LinearForm, QFunction, Sampling
+from jumpcontrol.solvers.training.method import Team
+
+_POINTS_AT_ONCE = 8000
+_SLOW_FEATURES = 28
+
+
+@dataclass(frozen=True)
+class Returns:
+    """States `t [N,1]`, `x [N,d]` with the `value [N,n]` returned from them, and the paths' `step [N,1]` there.
+
+    `size [N,n]` is what a miss of the value is measured against.
+    """
+
+    t: Tensor
+    x: Tensor
+    value: Tensor
+    step: Tensor
+    size: Tensor
+
+    def __len__(self) -> int:
+        return len(self.t)
+
+    def __getitem__(self, rows: Tensor) -> "Returns":
+        return Returns(*(column[rows] for column in vars(self).values()))
+
+
+@dataclass(frozen=True)
+class ValueScale:
+    """The size against which errors count. It is measured from the median, so that a constant added to the reward
+    changes little, and grows with the distance from there, so that a few huge values do not decide.
+
+    Attributes:
+        proportional: whether the value goes like a power of a state, and small ones matter no less.
+    """
+
+    median: Tensor
+    spread: Tensor
+    proportional: Tensor
+
+    @classmethod
+    def of(cls, value: Tensor, others: list[Tensor], earned: Tensor, compounding: bool) -> "ValueScale":
+        """From the critic's values, `others` that it should take, and what a few steps earn, each `[·,n]`."""
+        median = value.median(0).values
+        deviations = [sample - sample.median(0).values for sample in (value, earned, *others) if len(sample)]
+        spread = torch.stack([deviation.abs().quantile(0.85, dim=0) for deviation in deviations]).amax(0)
+        spread = spread + 0.02 * earned.abs().mean(0) + 1e-3 * median.abs()
+        return cls(median, torch.where(spread > 0, spread, 1.0), (value.sign().mean(0).abs() > 0.95) & compounding)
+
+    def __call__(self, value: Tensor) -> Tensor:
+        size = (value - self.median).abs() + self.spread
+        return torch.where(self.proportional, size.minimum(2 * value.abs() + 0.1 * self.median.abs()), size)
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """What one rollout teaches.
+
+    Attributes:
+        income: `[n]`, the typical size of all rewards, as a rate.
+        sound: the share of the states at which everything was finite.
+    """
+
+    returns: Returns
+    conditions: Conditions
+    scale: ValueScale
+    income: Tensor
+    sound: float
+
+
+@torch.no_grad()
+def learn_from(
+    walked: Walked, q: QFunction, target: BasisCritic, sampling: Sampling, reach: float, team: Team
+) -> Lesson | None:
+    """The returns from every step that was taken, or None if there is no finite one."""
+    system, t, x, taken, steps = q.system, walked.t, walked.x, walked.taken, walked.rollout.steps
+    met = encounters(system, q.region, walked.rollout, t[1:], x[1:], taken)
+    arrived = taken & (steps.decay[..., 0] > 0)
+    arrived[met.step, met.path] = True
+    leaves, dt = _padded(taken), _padded(steps.dt * taken[..., None])
+    where = (leaves | _padded(arrived).roll(1, 0)).nonzero(as_tuple=True)
+
+    slow, rates, income, stopping = _evaluate(q, target, t[where], x[where], sampling)
+    finite = rates.isfinite().all(2).all(1)
+
+    def on_paths(values: Tensor) -> Tensor:
+        """`[S+1,B,·]`, with 0 where there is none."""
+        return values.new_zeros(*leaves.shape, *values.shape[1:]).index_put_(where, values.nan_to_num(0, 0, 0))
+
+    # The chance of not stopping, by an implicit step, as the rate of stopping is high.
+    goes_on = 1 / (1 + on_paths(stopping) * torch.maximum(dt, dt.roll(1, 0)))
+    decay = torch.exp(-(system.discount + q.extra_discount) * dt)
+    rates = on_paths(rates) * goes_on[..., None]
+    errors = torch.addcmul(rates, decay[..., None], rates.roll(-1, 0)) * (dt[..., None] / 2)
+    if len(met.conditions):
+        misses = _with_slow_features(met.conditions.misses(target, system), target)[1].nan_to_num(0, 0, 0)
+        errors.index_put_((met.step, met.path), misses * met.amount[:, None, None], accumulate=True)
+    td = _padded(_td_errors(walked, q, target, on_paths(slow[..., -1]), on_paths(stopping)[:-1], goes_on[:-1]))
+    sums, decay = torch.cat([errors, td[..., None]], -1), (decay * goes_on)[..., None]
+    for k in reversed(range(len(taken))):
+        sums[k].addcmul_(decay[k], sums[k + 1])
+
+    kept = finite & leaves[where]
+    if float(team.average(kept.any().to(x))) < 1:
+        return None
+    where = tuple(index[kept] for index in where)
+    slow, sums, step, income = slow[kept], sums[where], dt[where], income[kept]
+    value, by_residual, by_td = slow[..., -1], sums[..., -2], sums[..., -1]
+    paid = met.conditions.paid[met.conditions.weights[:, 1] == 0]
+    earned = income * tuning.RESIDUAL_STEPS * step.median()
+    scale = ValueScale.of(value, [value + by_td, paid], earned, target.encoding.has_powers)
+    size = scale(value)
+    variances = [(miss / size).abs().mean(0).square() for miss in (by_residual, by_td)]
+    miss = by_residual.lerp(by_td, (variances[0] / (variances[0] + variances[1])).nan_to_num(0))
+    if system.horizon is None:
+        miss = miss + _extrapolation(slow[..., :-1], sums[..., :-3], miss, size, reach, team)
+    income = income.abs().mean(0) + met.conditions.paid.abs().mean(0).nan_to_num(0) / q.region.duration
+    returns = Returns(t[where], x[where], value + miss, step, size)
+    return Lesson(returns, met.conditions, scale, income, float(finite.double().mean()))
+
+
+def _padded(by_step: Tensor) -> Tensor:
+    """With a last row of zeros, for the states at which the rollout ends."""
+    return torch.cat([by_step, torch.zeros_like(by_step[:1])])
+
+
+def _td_errors(
+    walked: Walked, q: QFunction, target: BasisCritic, value: Tensor, stopping: Tensor, goes_on: Tensor
+) -> Tensor:
+    """`[S,B,n]`, from V̄ at the paths' states. The mean with the mirror image of each step's noise takes that out."""
+    system, steps, later = q.system, walked.rollout.steps, value[1:]
+    t, x = walked.t[1:].flatten(0, 1), walked.x[1:].flatten(0, 1)
+    if bool(steps.diffused.any()):
+        mirror, crossed = confine(system, x, x - 2 * steps.diffused.flatten(0, 1))
+        mirrored = torch.cat([target(*rows, system) for rows in zip(t.split(1024), mirror.split(1024), strict=True)])
+        # Near a boundary the two steps are not equally likely to end inside.
+        free = ~crossed.view(walked.taken.shape) & ~steps.pushes.any(2)
+        later = torch.where(free[..., None], (later + mirrored.view_as(later)) / 2, later)
+    paid, kept = steps.paid, torch.exp(-q.extra_discount * steps.dt / 2)
+    if system.criterion.average:
+        paid = paid - steps.dt * target(t[:1] * 0, q.region.centre[None], system) / q.region.duration
+    errors = kept * (paid + kept * steps.decay * later) - value[:-1]
+    if system.criterion.stopping:
+        stopped = system.stopping_reward(steps.t.flatten(0, 1), steps.x.flatten(0, 1)).view_as(errors)
+        errors = errors + stopping * steps.dt * (stopped - value[:-1])
+    return torch.where(walked.taken[..., None], errors * goes_on, 0).nan_to_num(0, 0, 0)
+
+
+def _evaluate(q: QFunction, target: BasisCritic, t: Tensor, x: Tensor, sampling: Sampling) -> tuple[Tensor, ...]:
+    """The slow features `[N,n,F]`; what each adds to r, and then r, `[N,n,F+1]`; income; the rate of stopping."""
+    once = replace(sampling, replicas=1, mirrored=False, by_score=False)
+    rows = max(64, _POINTS_AT_ONCE // ((1 + 2 * once.resolution.directions + once.resolution.marks) * q.system.agents))
+    parts = []
+    for states in zip(t.split(rows), x.split(rows), strict=True):
+        samples = q.sample(target, q.actor(*states, q.system), *states, once)
+        slow, rates = _with_slow_features(samples.q, target)
+        rates[..., -1] += samples.bonus
+        parts.append((slow, rates, samples.income + samples.bonus, samples.stopping))
+    return tuple(torch.cat(part) for part in zip(*parts, strict=True))
+
+
+def _with_slow_features(form: LinearForm, critic: BasisCritic) -> tuple[Tensor, Tensor]:
+    """The constant, smooth functions of the state and the critic itself; and the form's rows for them, then itself."""
+    plain = form.features[0][..., :: critic.encoding.clock.size]
+    if plain.shape[-1] > _SLOW_FEATURES:
+        plain = torch.cat([plain[..., :1], plain[..., critic.polynomials.size :]], -1)
+    slow = [torch.cat([plain, critic.combine(form.features).T[..., None]], -1)]
+    rows = form.rows(slow).transpose(0, 1)
+    return form.at_first_points(slow).transpose(0, 1), torch.cat([rows, rows[..., -1:] + form.given[..., None]], -1)
+
+
+def _extrapolation(slow: Tensor, sums: Tensor, miss: Tensor, size: Tensor, reach: float, team: Team) -> Tensor:
+    """How the returns would change further if this rollout were repeated up to `reach` times.
+
+    It is least-squares TD on the slow features, which a small discount would leave far behind the rest. Under an
+    unstable policy the returns never settle, and TD's fixed point has the wrong sign. So it reaches less far then.
+    """
+    weighted = (slow / size[..., None]).transpose(0, 1)
+    gram = team.average(weighted.mT @ weighted).nan_to_num(0, 0, 0)
+    norm = gram.diagonal(dim1=1, dim2=2).clamp_min(torch.finfo(gram.dtype).tiny).rsqrt()[..., None]
+    variances, directions = torch.linalg.eigh(gram * norm * norm.mT)
+    distinct = variances > torch.finfo(gram.dtype).eps ** 0.45
+    basis = norm * directions * torch.where(distinct, variances.abs().rsqrt(), 0)[:, None]
+    moments = (weighted @ basis).mT @ (torch.cat([sums, miss[..., None]], -1) / size[..., None]).transpose(0, 1)
+    moments = team.average(moments).nan_to_num(0, 0, 0)
+    settling = -moments[..., :-1] @ basis + torch.diag_embed((~distinct).to(gram))
+    slowest = torch.linalg.eigvals(settling.cpu()).real.amin(1).to(gram)
+    damping = (1 / reach - 3 * slowest.clamp_max(0))[:, None, None]
+    settling = settling + damping * torch.eye(gram.shape[-1]).to(gram)
+    change = basis @ torch.linalg.solve_ex(settling, moments[..., -1:]).result / (1 + damping)
+    return ((slow + sums).transpose(0, 1) @ change)[..., 0].T.nan_to_num(0, 0, 0)

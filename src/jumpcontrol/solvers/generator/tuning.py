@@ -1,0 +1,66 @@
+"""The default method's constants, each with its reason. None depends on the problem's units."""
+
+# --- Rollouts
+PATHS = 160
+# Sixteen steps span a few time constants: enough for returns to tell a stable policy from an unstable one.
+STEPS = 16
+# A rollout costs about as much as four iterations.
+ITERATIONS_PER_ROLLOUT = 8
+# The share of a time constant that a step takes. Its bias fades with the residual, so it can be long.
+STEP_SIZE = 0.25
+# Steps in a duration at least, and in a time scale at most: a switching policy looks infinitely stiff.
+FEWEST_STEPS, MOST_STEPS = 10, 100
+# Kinds of path: the mean life in rollouts and at most in durations, and whether it starts beside another path.
+# Short lives cover the start region, and long ones all that the value there depends on. Without the starts
+# beside others, paths with little noise would leave the critic's slope across them unknown.
+LIVES = ((2, 1, 0), (3, 1, 1), (3, 1, 1), (8, 1, 0), (40, 3, 0))
+# How far beside, in spreads of the visited states.
+JITTER = 0.5
+# The shares of starts at the initial state itself, and on the way to a peak of the reward if there is one.
+AT_INITIAL_STATE, TOWARDS_PEAKS = 0.06, 0.4
+# A path ends this many standard deviations out, where the networks only extrapolate.
+FARTHEST = 10.0
+
+# --- The critic
+# A residual counts as much as a miss of the return if it lasts this many steps. Beyond the rollout's length the
+# residual would decide alone, and false solutions of the HJB equation would attract.
+RESIDUAL_STEPS = 8.0
+# Boundary conditions are few, so those of several rollouts are kept. Together they weigh as much as the returns.
+CONDITIONS_KEPT = 512
+# An error past this many times the mean counts in proportion to its size, not to its square.
+OUTLIER = 4.0
+# The ridge on a learned feature, relative to its sum of squares. Larger errors add to it.
+CRITIC_RIDGE = 1e-6
+# The target keeps this share of itself at each update.
+POLYAK = 0.5
+# Slow components of the value are extrapolated over at most this many rollouts.
+LONGEST_EXTRAPOLATION = 300.0
+# The rate of stopping, in units of 1/duration. The value's error is in proportion to its inverse.
+STOPPING_RATE = 200.0
+
+# --- The actor
+# A step towards the best response is at most this share of the outputs' size, as the critic may be wrong at first.
+TRUST_RADIUS = 0.15
+# The curvature that scales the step is this quantile over the states, so that few of them overshoot.
+CURVATURE_QUANTILE = 0.85
+# On a learned feature: the ridge, and the damping of steps along directions that a batch hardly sees.
+ACTOR_RIDGE, ACTOR_DAMPING = 1e-6, 1e-3
+
+# --- The schedule
+# Without a horizon the discount starts higher, by one over a rollout's length, and the total falls by this factor
+# with each rollout. The first policy may have an infinite value, or lead far from the best one's states.
+DISCOUNT_DECAY = 0.88
+# Rounds of growing length, in each of which the learning rates fall to zero. Easy problems end early.
+ROUNDS = (96, 200, 600, 1800)
+# Of the hidden layers, where the settings give none. The actor's are slower, as their target keeps moving.
+ACTOR_LR, CRITIC_LR = 3e-3, 1e-2
+# Each round starts at this share of the last one's rates.
+ROUND_DECAY = 0.8
+
+# --- Costs
+# Evaluations of the critic at each state: at first, and once sampling the generator proves noisy.
+COARSE_POINTS, FINE_POINTS = 8, 26
+# That is, once it adds this variance to a relative residual.
+NOISY = 1e-5
+# Least squares costs the square of the number of features.
+FIXED_FEATURES = 280
