@@ -7,18 +7,17 @@ import torch
 from benchmarks.random_problems.base import POSITIVE, RandomProblem, stored
 from jumpcontrol import PoissonJumps
 from jumpcontrol.model.system import System
-from jumpcontrol.numerics.survey import survey
+from jumpcontrol.numerics.scales import find_region
+from jumpcontrol.solvers.grid.solve import solve_on_grid
 
 
 class OnGrid(RandomProblem):
     @stored
     def tables(self):
-        from jumpcontrol.solvers.grid.solve import solve_on_grid
-
         system = System(self, torch.float64)
-        answer = solve_on_grid(system, survey(system, self.gamma), self.gamma)
-        if answer.advice:
-            raise RuntimeError(f"the grid has no truth for {self.name}: {answer.advice}")
+        answer = solve_on_grid(system, find_region(system, self.gamma), self.gamma)
+        if advice := answer.critic.self_check["advice"]:
+            raise RuntimeError(f"the grid has no truth for {self.name}: {advice}")
         return answer.actor, answer.critic
 
     @torch.no_grad()

@@ -1,36 +1,52 @@
 """The verdict on an answer, with the estimates behind it."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any, Self
 
-_LONGER = "train longer (a larger iterations=), or narrow initial_spread"
-# For each measure: its limit, what it means, and what to try.
-_CHECKS = {
-    "value_gap": (0.04, "the critic and the simulated value may differ by {:.1%}", _LONGER),
-    "residual": (0.03, "the HJB residual is {:.1%} of the equation's terms", _LONGER),
-    "gain": (0.01, "a better policy could still gain {:.1%} of the value", _LONGER),
-    "action_gap": (
-        1e-3,
-        "the best response to the critic differs from the action by {:.1e} (relative, squared)",
-        _LONGER,
-    ),
-    # A few hundred paths understate a heavy tail, so this limit is the tightest.
-    "path_gap": (3e-4, "the action's error builds up to {:.1e} in the value along paths (relative, squared)", _LONGER),
-    "policy_kl": (
-        0.01,
-        "the policy is at a KL divergence of {:.2g} from its best response",
-        f"use model=flow, or {_LONGER}",
-    ),
+# An answer within 3% in value and action should pass, and one that is 17% off must not. Each limit lies between.
+LIMITS = {
+    "value_gap": 0.035,
+    # How the value varies is asked for to 10% only, and a lower bound on its error is what is measured.
+    "centred_gap": 0.15,
+    # These two are squared. The regret is blind to where an error lies, so it must also let a steep policy pass.
+    "action_offset": 2e-3,
+    "regret": 1.2e-2,
+    "policy_kl": 0.01,
+    # The gain of a policy that is right to 3% is of second order, about 0.1%.
+    "rival_gain": 0.01,
 }
-_FLAWS = {
-    "paths": "simulated paths of the policy overflow: look for an unstable drift or a missing state bound",
-    "bounds": "paths leave state_bounds, which must be a domain that the dynamics stay in, not a barrier: "
-    "bound the actions or make drift and noise vanish there",
+# `excess` for a flaw, or for a measure that has no value.
+FAILED = 1e6
+
+_FIT = "try a larger method.hidden or method.max_iterations, or a smaller initial_spread"
+_SETTLE = "try a smaller method.tolerance and a larger method.max_iterations"
+_ADVICE = {
+    "value_gap": "the critic is off the policy's simulated value by {value_gap:.1%}: " + _FIT,
+    "centred_gap": "the critic's level is about right, but how it varies with the state is off by {centred_gap:.0%}: "
+    + _FIT,
+    "noise": "returns are too noisy to confirm the critic, which may be off by {value_gap:.1%} or more: " + _FIT,
+    "action_offset": "the best response differs from the action by {action_gap:.1e} (relative, squared): " + _SETTLE,
+    "regret": "a better action gains as much as if this one were off by {regret:.1e} (relative, squared): " + _FIT,
+    "policy_kl": "the policy is at a KL divergence of {policy_kl:.2g} from its best response: "
+    "use model=flow, and then a larger method.bins",
+    "rival_gain": "{rival} earns at least {rival_gain:.1%} more, so the policy is at a local optimum: "
+    "widen initial_spread until starts reach the better states, or use method=grid for up to three states",
+    "overflow": "simulated paths of the policy overflow: look for an unstable drift or a missing state bound",
+    "undefined": "the critic or the policy has no finite value on the policy's own paths: "
+    "declare the state_bounds and action_bounds within which the problem is defined",
+    "bounds": "paths leave state_bounds: if the bounds are barriers, say what happens there with boundary='reflect', "
+    "'exit' or 'constrain'; otherwise bound the actions, or make drift and noise vanish there",
     "growth": "the discounted value does not die out along paths, so the true value may be infinite: "
     "check that the discount exceeds the reward's rate of growth",
-    "kink": "the critic has a kink that the generator cannot see: make observe() smooth, "
-    "or set method.reward_prior=false",
+}
+# For a cause that a setting may cure, the factors on the settings.
+_REFIT = {"method.hidden": 2, "method.max_iterations": 2, "method.tolerance": 0.1}
+_REMEDIES: dict[str, dict[str, float]] = {
+    **dict.fromkeys(["value_gap", "centred_gap", "noise", "regret"], _REFIT),
+    "action_offset": {"method.max_iterations": 2, "method.tolerance": 0.1},
+    "policy_kl": {"method.bins": 2, "method.max_iterations": 2, "method.tolerance": 0.1},
 }
 
 
@@ -38,13 +54,17 @@ _FLAWS = {
 class Verification:
     """Estimates from fresh paths. Lists have one entry for each agent, at the initial state and time 0.
 
+    With `average_reward`, their values are long-run means.
+
     Attributes:
         status: "converged" or "unconverged".
         advice: why not, and what to try; empty if converged.
         critic_value: the learned value.
         simulated_value, half_width: the learned policy's value and its 95% interval, time step included.
-        gain: what a better policy could add to it.
-        measures: the relative figures that decide `status`, each for the worst agent.
+        gain: what a better policy could add to it. It is never less than the error of a critic that failed.
+        measures: the relative figures behind `status`, each for the worst agent.
+        cause: the name of the measure or the flaw that `advice` speaks of.
+        excess: the largest measure over its limit, so at most 1 if converged; 1e6 for a flaw.
     """
 
     status: str
@@ -54,54 +74,74 @@ class Verification:
     half_width: list[float]
     gain: list[float]
     measures: dict[str, float]
+    cause: str = ""
+    excess: float = FAILED
 
     def summary(self) -> list[str]:
         """A few lines for a person. In a game, the values are those of the agent with the largest gap."""
         gaps = [abs(a - b) for a, b in zip(self.critic_value, self.simulated_value, strict=True)]
-        agent = gaps.index(max(gaps))
+        agent, measures = gaps.index(max(gaps)), self.measures
         whose = f" of agent {agent + 1}" if len(gaps) > 1 else ""
         lines = [
             f"value{whose} at the start: critic {self.critic_value[agent]:.6g}, "
             f"simulated {self.simulated_value[agent]:.6g} ± {self.half_width[agent]:.1g} (95%)"
         ]
-        if self.measures:
-            lines.append(
-                "estimates: HJB residual {residual:.1e}, gain left {gain:.1e} of the value, "
-                "action gap {action_gap:.1e}".format(**self.measures)
-            )
-        return lines
+        if "residual" not in measures:
+            figures = [f"{name.replace('_', ' ')} {value:.1e}" for name, value in measures.items() if value > 0]
+            return lines + ([f"estimates: {', '.join(figures)}"] if figures else [])
+        gain = f"{measures['gain']:.1e} of the value"
+        if not all(measures.get(name, 0) <= LIMITS[name] for name in ("value_gap", "centred_gap")):
+            gain = "unknown, since the critic failed"
+        elif self.advice:
+            gain = "unknown" if self.excess == FAILED else f"at least {gain}"
+        residual, action = measures["residual"], measures["action_gap"]
+        return [*lines, f"estimates: HJB residual {residual:.1e}, gain left {gain}, action gap {action:.1e}"]
+
+    def remedy(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """New values for those of a run's `settings` that may cure the cause. Keys are as in overrides."""
+        if self.cause == "policy_kl" and settings.get("model", "flow") != "flow":
+            return {"model": "flow"}
+        factors = _REMEDIES.get(self.cause, {})
+        return {key: settings[key] * factor for key, factor in factors.items() if settings.get(key) is not None}
 
     def metrics(self) -> dict[str, float]:
-        return {f"estimated_{name}": value for name, value in self.measures.items() if math.isfinite(value)}
+        figures = self.measures | {"excess": self.excess}
+        return {f"estimated_{name}": value for name, value in figures.items() if math.isfinite(value)}
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
 
     @classmethod
     def from_dict(cls, contents: dict[str, Any]) -> Self:
-        return cls(**contents)
+        """Format 1 kept no `excess`, so there it is the most that the status allows."""
+        return cls(**{"excess": 1.0 if contents["status"] == "converged" else FAILED} | contents)
 
     def __str__(self) -> str:
         return "\n".join([f"{self.status}: {self.advice}" if self.advice else self.status, *self.summary()])
 
 
 def judge(
-    critic_value: list[float],
-    simulated_value: list[float],
-    half_width: list[float],
-    gain: list[float],
+    values: list[list[float]],
     measures: dict[str, float],
-    flaw: str,
-    action_dim: int,
+    limits: Mapping[str, float],
+    flaw: str = "",
+    rival: str = "",
+    noisy: bool = False,
+    grid_advice: str = "",
 ) -> Verification:
-    """Converged if there is no flaw and every measure is within its limit. A NaN is within none."""
-    advice, worst = "", 1.0
-    for name, value in measures.items():
-        limit, meaning, remedy = _CHECKS[name]
-        # A divergence adds up over the action's coordinates.
-        excess = value / (limit * (max(1, action_dim / 5) if name == "policy_kl" else 1))
-        if not excess <= worst:
-            advice, worst = f"{meaning.format(value)}: {remedy}", math.inf if math.isnan(excess) else excess
-    advice = _FLAWS[flaw] if flaw else advice
-    status = "unconverged" if advice else "converged"
-    return Verification(status, advice, critic_value, simulated_value, half_width, gain, measures)
+    """Converged if there is no flaw and every measure that has a limit is within it. A NaN is within none.
+
+    `values` are the four lists of a `Verification`. A wrong value explains the other measures, so it is named first.
+    """
+    shares = {name: measures[name] / limit for name, limit in limits.items() if name in measures}
+    shares = {name: share if share < FAILED else FAILED for name, share in shares.items()}
+    failed = [name for name in shares if shares[name] > 1]
+    cause = flaw or ("value_gap" if "value_gap" in failed else max(failed, key=shares.__getitem__, default=""))
+    cause = "noise" if cause == "value_gap" and noisy else cause
+    advice = _ADVICE[cause].format(**measures, rival=rival) if cause in _ADVICE else cause
+    excess = FAILED if flaw else max(shares.values(), default=0.0)
+    if grid_advice and not flaw:
+        cause, advice, excess = "grid", grid_advice, excess if excess > 1 else FAILED
+    critic, simulated, half_width, gain = values
+    status = "unconverged" if cause else "converged"
+    return Verification(status, advice, critic, simulated, half_width, gain, measures, cause, excess)

@@ -1,0 +1,149 @@
+"""The verdict is right both ways: answers within 3% pass, those 17% off fail, and so does a local optimum."""
+
+import math
+
+import pytest
+import torch
+from support.known_problems import stated
+from support.spoiled_answers import examine
+
+from benchmarks.cases import case, leland
+from benchmarks.random_problems import keywords, sums
+from benchmarks.random_problems.base import Draws
+from jumpcontrol import Problem
+
+H = (math.sqrt(5) - 1) / 2
+
+
+def drawn(make, dim=1):
+    problem = make(Draws(0, dim))
+    problem.name = f"{make.__name__}_{dim}"
+    return problem
+
+
+def regulator(dim=1, constant=0.0):
+    """dX = u dt + 0.5 dW with reward constant − |x|² − |u|², and β = 1."""
+    return stated(
+        Problem,
+        {"initial_state": [1.0] * dim, "action_dim": dim, "discount": 1.0, "stationary": True, "initial_spread": 0.7},
+        drift=lambda t, x, u: u,
+        diffusion=lambda t, x, u: 0.5 + 0 * x,
+        reward=lambda t, x, u: constant - (x**2 + u**2).sum(1),
+        exact=lambda t, x: (constant - H * (x**2 + 0.25).sum(1), -H * x),
+    )()
+
+
+def scaled(factor):
+    return lambda exact, t, x: factor * exact
+
+
+KEYWORDS = {
+    "exit, no discount": keywords.Escape,
+    "reflect": keywords.Workloads,
+    "constrain": keywords.Households,
+    "wrap": keywords.Rotors,
+    "integer_states": keywords.Regimes,
+    "stopping": keywords.Basket,
+    "action_choices": keywords.Switches,
+    "average_reward": keywords.LongRun,
+}
+
+
+@pytest.mark.parametrize("keyword", KEYWORDS)
+def test_with_each_keyword_a_right_value_passes_and_a_wrong_one_fails(keyword, without_rivals):
+    problem = drawn(KEYWORDS[keyword])
+    assert examine(problem).status == "converged"
+    assert examine(problem, scaled(1.17), average=1.17).cause == "value_gap"
+
+
+def test_errors_of_three_percent_pass():
+    assert examine(regulator(), scaled(0.97), scaled(1.03)).status == "converged"
+
+
+@pytest.mark.parametrize("factor", [0.83, 1.17])
+def test_an_action_that_is_seventeen_percent_off_fails_however_large_the_value(factor):
+    report = examine(regulator(constant=1000.0), action=scaled(factor))
+    assert report.cause in ("action_offset", "regret")
+    assert report.measures["action_gap"] == pytest.approx((1 / factor - 1) ** 2, rel=0.2)
+
+
+def test_a_wrong_slope_fails_though_the_level_is_right_and_the_action_answers_it():
+    report = examine(regulator(constant=1000.0), lambda v, t, x: 1000 + 1.2 * (v - 1000), scaled(1.2))
+    assert report.measures["action_gap"] < 1e-6
+    assert report.cause == "regret"
+
+
+def test_a_rough_critic_passes_if_its_value_and_the_action_are_right(without_rivals):
+    report = examine(regulator(), lambda v, t, x: v + 0.012 * torch.sin(12 * x[:, 0]))
+    assert report.measures["residual"] > 0.05
+    assert report.measures["action_gap"] > 4e-3
+    assert report.status == "converged"
+
+
+def test_an_error_at_the_initial_state_alone_is_seen():
+    """In twenty dimensions, neither other starts nor later states come near it."""
+    report = examine(regulator(20), lambda v, t, x: v * (1 + 0.3 * torch.exp(-((x - 1) ** 2).sum(1))))
+    assert report.cause == "value_gap"
+
+
+def test_a_switch_may_be_misplaced_on_a_thin_set_but_no_further(without_rivals):
+    problem = drawn(sums.Thrust)
+
+    def shifted(by):
+        return examine(problem, action=lambda u, t, x: problem.exact(t, x + by)[1])
+
+    assert shifted(0.02).status == "converged"
+    assert shifted(0.3).status == "unconverged"
+
+
+def test_an_action_that_hardly_matters_fails_no_answer():
+    problem = stated(
+        Problem,
+        {"initial_state": [1.0], "action_dim": 2, "discount": 1.0, "stationary": True},
+        drift=lambda t, x, u: u[:, :1],
+        diffusion=lambda t, x, u: 0.5 + 0 * x,
+        reward=lambda t, x, u: -(x[:, 0] ** 2) - u[:, 0] ** 2 - 1e-6 * (u[:, 1] - 1) ** 2,
+        exact=lambda t, x: (-H * (x[:, 0] ** 2 + 0.25), torch.cat([-H * x, 0.7 + 0 * x], 1)),
+    )()
+    assert examine(problem).status == "converged"
+
+
+@pytest.mark.parametrize("dim", [1, 5])
+def test_a_distant_reward_beats_a_local_optimum(dim):
+    """The answer is that of the problem without the far peak, which solves the HJB equation near the start."""
+    problem, local = drawn(sums.Peaks, dim), drawn(sums.Peaks, dim)
+    local.height, local.name = 0 * local.height, f"near_peak_{dim}"
+    best = float(problem.exact(torch.zeros(1, 1), problem.initial_state[None])[0])
+    problem.exact = lambda t, x: local.exact(t, x)
+    report = examine(problem)
+    assert report.cause == "rival_gain"
+    assert "distant reward" in report.advice
+    assert 0.3 < report.gain[0] / (best - report.critic_value[0]) < 1.1
+
+
+def test_a_plan_beats_doing_nothing_when_only_a_large_effort_pays():
+    """x₃ counts the effort, and pays past a threshold. No small action moves it, so steering cannot get there."""
+    problem = stated(
+        Problem,
+        {"initial_state": [0.0] * 3, "action_dim": 1, "discount": 0.0, "horizon": 1.0, "initial_spread": 0.01},
+        drift=lambda t, x, u: torch.cat([-x[:, :2], u**4], 1),
+        reward=lambda t, x, u: 1 - u[:, 0] ** 2,
+        terminal_reward=lambda x: x[:, 2].clamp(0.05, 8) - 0.05,
+        exact=lambda t, x: (1 - t[:, 0], 0 * x[:, :1]),
+    )()
+    report = examine(problem)
+    assert "open-loop plan" in report.advice
+    # The best is u⁴ = 8 or more in a burst, which gains at most 7.95.
+    assert 1 < report.gain[0] < 7.95
+
+
+def test_waiting_beats_stopping_too_early():
+    """Leland's firm defaults as soon as it makes a loss, and the critic is that rule's true value."""
+    problem = case("leland")
+
+    def value(t, x):
+        y = x[:, 0].clamp_min(leland.COUPON)
+        return (y - leland.COUPON) / leland.R, None
+
+    problem.exact = value
+    assert "stopping earlier or later" in examine(problem).advice
