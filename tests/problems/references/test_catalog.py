@@ -39,5 +39,5 @@ def test_the_problems_precision_does_not_reach_its_reference():
 
 
 def test_an_unknown_solver_is_refused():
-    with pytest.raises(InputError, match="default or pinn, got 'pin'"):
+    with pytest.raises(InputError, match="default, grid or pinn, got 'pin'"):
         reference_for(LQ(), 0.0, "pin")

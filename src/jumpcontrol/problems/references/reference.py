@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from jumpcontrol.networks.base import ActionLaw
 from jumpcontrol.problems.references.policies import Control, Gaussian, OptimalPolicy
 
 
@@ -14,7 +15,7 @@ class Reference:
     """Each agent's value `[B,n]` and the policy at `t [B,1]`, `x [B,d]` in float64 on the CPU."""
 
     value: Callable[[Tensor, Tensor], Tensor]
-    policy: Callable[[Tensor, Tensor], OptimalPolicy]
+    policy: Callable[[Tensor, Tensor], OptimalPolicy | ActionLaw]
 
     @classmethod
     def closed_form(

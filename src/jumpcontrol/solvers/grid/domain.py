@@ -25,6 +25,8 @@ _LANDMARKS = 3
 # Successive widenings, in ξ. They grow, so that a slowly fading edge is not mistaken for one that has faded.
 _WIDENINGS = (1.0, 1.0, 1.5, 2.5, 4.0, 6.0, 9.0, 13.0)
 _INTEGER_WIDENING = 0.6
+# How much a change of value counts where paths go in the long run, against one at the start states.
+_FAR_WEIGHT = 0.1
 # The finer grids leave out a margin that holds less than this share of the stake: occupancy times value.
 _NEGLIGIBLE_STAKE = 1e-5
 # A law of jumps gets as many marks as this many refinements below the finest grid.
@@ -45,6 +47,7 @@ class Domain:
     def __init__(self, equation: Equation, settings: GridSettings) -> None:
         self.equation, self.settings, self.stretches = equation, settings, stretches_for(equation)
         self.continuous = [i for i, stretch in enumerate(self.stretches) if stretch.kind == "continuous"]
+        self.far: Array | None = None
         self.spacing, self.iterations, self.gap = _SPACING[len(self.continuous)], 0, 0.0
 
     def find(self, tolerance: float) -> None:
@@ -68,8 +71,7 @@ class Domain:
                 self.gap = self.gap or math.inf
                 break
             narrow, self.nodes, self.solution = self.solution, wider, self._solve(wider, self.solution)
-            before, after = (s.mesh.interpolate(s.value, self.equation.starts) for s in (narrow, self.solution))
-            self.gap, stakes = value_gap(before, after, narrow.gain, self.solution.gain), self._stakes_past(nodes)
+            self.gap, stakes = self._change_from(narrow), self._stakes_past(nodes)
             if not self.gap > tolerance:
                 self._polish()
                 monotone, stakes = sum(stakes.values()), self._stakes_past(nodes)
@@ -131,6 +133,14 @@ class Domain:
         self.iterations += solution.iterations
         return solution
 
+    def _change_from(self, narrow: GridSolution) -> float:
+        before, after = (s.mesh.interpolate(s.value, self.equation.starts) for s in (narrow, self.solution))
+        gap, usual = value_gap(before, after, narrow.gain, self.solution.gain), np.abs(after).mean() + 1e-100
+        if self.far is None:
+            return gap
+        before, after = (s.mesh.interpolate(s.value, self.far) for s in (narrow, self.solution))
+        return max(gap, _FAR_WEIGHT * float(np.mean(((after - before) / (np.abs(after) + usual)) ** 2)))
+
     def _polish(self) -> None:
         self.iterations -= self.solution.iterations
         self.solution.polish(self.equation.starts, 1e-3)
@@ -170,8 +180,11 @@ class Domain:
         for i, stretch in enumerate(self.stretches):
             share = np.bincount(scout.mesh.index[i], occupancy).cumsum()
             visited = scout.mesh.axes[i].nodes[np.searchsorted(share, np.array([0.01, 0.99]) * share[-1])]
+            margin = 2.5 if self.equation.long_view and stretch.kind == "continuous" else 0.4
             low, high = np.clip(visited, nodes[i][0], nodes[i][-1])
-            ranges[i] = min(ranges[i][0], stretch.reach(low, -0.4)), max(ranges[i][1], stretch.reach(high, 0.4))
+            ranges[i] = min(ranges[i][0], stretch.reach(low, -margin)), max(ranges[i][1], stretch.reach(high, margin))
+        if self.equation.long_view:
+            self.far = scout.sample(occupancy, len(self.equation.starts)).clip(*np.transpose(ranges))
         return ranges
 
     def _ranges(self, reach: float) -> list[tuple[float, float]]:

@@ -22,6 +22,8 @@ _ALWAYS_SCAN = 3000
 # The correction fades out as second differences grow from this share of the value to twice it. Where the grid does
 # not resolve the value it overshoots, and the policy then gambles on reaching the overshoot.
 _BEND = 0.2
+# With the equation's `long_view`, paths are followed for this many discount times on average.
+_LONG = 4.0
 
 
 class GridSolution:
@@ -86,13 +88,28 @@ class GridSolution:
                 return
 
     def occupancy(self) -> Array:
-        """`[N]`: the start states, where the policy takes them soon, and where in the long run, in equal parts."""
-        nodes, weights = self.mesh.weights(self.equation.starts)
-        starts = np.bincount(nodes.ravel(), weights.ravel(), self.mesh.size) / len(self.equation.starts)
-        rate = self.equation.discount + 0.5 / self.equation.region.time_scale
-        soon = Evaluation(self.chain, self.transitions, rate, self.evaluation.held)
-        parts = [evaluation.occupancy(starts) for evaluation in (self.evaluation, soon)]
-        return sum((part / part.sum() for part in parts if part.sum() > 0), starts) / 3
+        """`[N]`: the start states and where the policy takes them, in equal parts for each of a few horizons."""
+        equation, held = self.equation, self.evaluation.held
+        nodes, weights = self.mesh.weights(equation.starts)
+        starts = np.bincount(nodes.ravel(), weights.ravel(), self.mesh.size) / len(equation.starts)
+        rates = [equation.discount + 0.5 / equation.region.time_scale] + [equation.discount / _LONG] * equation.long_view
+        others = (Evaluation(self.chain, self.transitions, rate, held) for rate in rates)
+        parts = [starts, *(evaluation.occupancy(starts) for evaluation in (self.evaluation, *others))]
+        return np.mean([part / part.sum() for part in parts if part.sum() > 0], 0)
+
+    def sample(self, occupancy: Array, count: int) -> Array:
+        """At most `count` points `[P,D]` that follow the occupancy, spread over the cells around their nodes."""
+        mesh, equation, random = self.mesh, self.equation, np.random.default_rng(0)
+        nodes = random.choice(mesh.size, count, p=occupancy / occupancy.sum())
+        points = mesh.points[nodes]
+        for axis in mesh.moving:
+            side = random.integers(2, size=count)
+            room = self.links.length[axis, side, nodes] * self.links.plain[axis, side, nodes]
+            points[:, axis] += (side - 0.5) * room * random.random(count)
+        points[:, mesh.timed :] = x = equation.call(equation.system.states.fold, equation.split(points)[1])
+        if mesh.timed and mesh.axes[0].period:
+            points[:, 0] %= mesh.axes[0].period
+        return points[~equation.call(equation.system.states.outside, x)]
 
     def sizes(self) -> Array:
         """`[N]`: the size of the value, but at least its usual one."""

@@ -81,7 +81,7 @@ def solve_on_grid(
         domain = Domain(_equation(system, region, gamma), settings)
         domain.find(min(settings.tolerance * (1 if len(domain.continuous) < 2 else 100), 1e-5))
         solution, occupancy = domain.solution, domain.solution.occupancy()
-        equation, plan, paths = domain.equation, domain.plan(occupancy), _sample(solution, occupancy)
+        equation, plan, paths = domain.equation, domain.plan(occupancy), solution.sample(occupancy, _PATH_POINTS)
         watched, sizes = np.concatenate([equation.starts, paths]), _sizes(solution, settings)
         iterations, history, ratio = domain.iterations, [], _RATIO[len(solution.mesh.moving)]
         errors = dict.fromkeys(("value", "action"), math.inf if sizes else solution.change**2)
@@ -136,22 +136,6 @@ def _sizes(coarse: GridSolution, settings: GridSettings) -> list[float]:
     fewest = (1.5 * FEWEST[continuous]) ** continuous * FEWEST_STEPS**mesh.timed
     count = max(3, 1 + int(math.log(finest / fewest, growth)))
     return [finest / growth**k for k in reversed(range(count))]
-
-
-def _sample(solution: GridSolution, occupancy: Array) -> Array:
-    """Points `[P,D]` that follow the occupancy, spread over the cells around their nodes."""
-    mesh, random = solution.mesh, np.random.default_rng(0)
-    nodes = random.choice(mesh.size, _PATH_POINTS, p=occupancy / occupancy.sum())
-    points = mesh.points[nodes]
-    for axis in mesh.moving:
-        side = random.integers(2, size=len(nodes))
-        room = (solution.links.length * solution.links.plain)[axis, side, nodes]
-        points[:, axis] += (side - 0.5) * room * random.random(len(nodes))
-    x = solution.equation.call(solution.equation.system.states.fold, solution.equation.split(points)[1])
-    points[:, mesh.timed :] = x
-    if mesh.timed and mesh.axes[0].period:
-        points[:, 0] %= mesh.axes[0].period
-    return points[~solution.equation.call(solution.equation.system.states.outside, x)]
 
 
 def _changes(coarse: GridSolution, fine: GridSolution, paths: Array) -> dict[str, float]:

@@ -52,7 +52,13 @@ def table_actor(solution: GridSolution) -> Actor:
             buffer.copy_(torch.as_tensor(source))
     else:
         entries, actor = solution.action, TableActor(**_layout(mesh), action_dim=size)
-    _fill(actor.table, mesh, entries[solution.nearest_free])
+    # Where the grid merely ends, the action is held back from pushing outward. A path that gets there is not.
+    source = np.arange(mesh.size)
+    for axis in solution.chain.space:
+        for side in (0, 1):
+            if mesh.axes[axis].faces[side] == "open":
+                source = np.where(mesh.end(axis, side), source[mesh.neighbour(axis, 1 - side)[0]], source)
+    _fill(actor.table, mesh, entries[solution.nearest_free[source]])
     return actor.requires_grad_(False).eval()
 
 

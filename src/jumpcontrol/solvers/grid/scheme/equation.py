@@ -25,6 +25,9 @@ class Equation:
     Attributes:
         faces: for each coordinate, what its lower and its upper bound are; "open" where it has none.
         starts: `[S,D]`, points where the answer must hold, with the time first if it matters.
+        total: the rewards are summed, with no discount and no horizon.
+        long_view: nodes are cheap enough to cover where paths go long after the discount has set in, as people who
+            simulate them will see.
         controlled_jumps: whether the action changes where a jump lands.
     """
 
@@ -38,6 +41,7 @@ class Equation:
         ends = self.criterion.discount > 0 or self.criterion.horizon is not None
         self.discount = self.criterion.discount if ends else _LEAST_DISCOUNT / region.duration
         self.total = not ends and not self.criterion.average
+        self.long_view = int((~self.integer).sum()) == 1 and self.criterion.discount > 0 and not self.timed
         self.choices = None if actions.choices is None else actions.choices.numpy()
         self.action_scale = region.action_scale.numpy()
         self.neutral = region.action_centre.numpy() if self.choices is None else self.choices[0]
