@@ -146,7 +146,9 @@ class Quantiles:
         return start + (place - cell) * rise, (rise / self._spacing).log().sum(-1)
 
     def inverse(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        cell = (y[..., None] >= self.values[..., 1:-1]).sum(-1)
+        # The draws at one state go last, so that one search serves them all.
+        knots, draws = self.values[..., 1:-1].detach().contiguous(), y.detach().reshape(-1, *self.values.shape[:-1])
+        cell = torch.searchsorted(knots, draws.movedim(0, -1).contiguous()).movedim(-1, 0).reshape(y.shape)
         start, rise = self._segment(cell)
         return (cell + (y - start) / rise) * self._spacing - NOISE_REACH, -(rise / self._spacing).log().sum(-1)
 

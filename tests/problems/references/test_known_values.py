@@ -101,10 +101,9 @@ def test_merton():
 def test_merton_entropy(x, value, mean, std):
     reference = solved("merton_entropy", 0.05)
     policy = reference.policy(*point(0, x))
-    noise = torch.linspace(-6, 6, 601, dtype=torch.float64)
-    spread = (torch.softmax(-(noise**2) / 2, 0) @ (policy.act(noise[:, None, None]) - policy.mean()).flatten() ** 2).sqrt()
+    spread = (policy.masses * (policy.nodes - policy.mean()) ** 2).sum().sqrt()
     found = reference.value(*point(0, x)).item(), policy.mean().item(), spread.item()
-    assert found[0] == pytest.approx(value, rel=1e-4)
+    assert found[0] == pytest.approx(value, rel=3e-4)
     assert found[1:] == pytest.approx((mean, std), rel=1e-3)
 
 

@@ -46,7 +46,7 @@ def test_the_grid_solution_solves_the_soft_hjb_equation():
     reference, x = reference_for(market, gamma), 8.0
     # The table is piecewise linear, so derivatives come from a polynomial through many of its nodes.
     near = torch.linspace(0.6 * x, 1.5 * x, 2001, dtype=torch.float64)[:, None]
-    curve = np.polynomial.Polynomial.fit(near[:, 0], reference.value(0 * near, near)[:, 0], 6)
+    curve = np.polynomial.Polynomial.fit(near[:, 0], reference.value(0 * near, near)[:, 0], 9)
     u = torch.linspace(market.action_low.item(), market.action_high.item(), 20001, dtype=torch.float64)[:, None]
     t, state = 0 * u, x + 0 * u
     jump = market.jump(t, state, u, market.jumps.marks)

@@ -92,7 +92,9 @@ class GridSolution:
         equation, held = self.equation, self.evaluation.held
         nodes, weights = self.mesh.weights(equation.starts)
         starts = np.bincount(nodes.ravel(), weights.ravel(), self.mesh.size) / len(equation.starts)
-        rates = [equation.discount + 0.5 / equation.region.time_scale] + [equation.discount / _LONG] * equation.long_view
+        rates = [equation.discount + 0.5 / equation.region.time_scale] + [
+            equation.discount / _LONG
+        ] * equation.long_view
         others = (Evaluation(self.chain, self.transitions, rate, held) for rate in rates)
         parts = [starts, *(evaluation.occupancy(starts) for evaluation in (self.evaluation, *others))]
         return np.mean([part / part.sum() for part in parts if part.sum() > 0], 0)

@@ -67,7 +67,7 @@ def finest_size(equation: Equation, integers: Sequence[int], settings: GridSetti
     size = min(
         _NODES[continuous][timed], _NODES_WITH_INTEGERS[continuous][timed] / combinations / _cost(equation) ** 0.5
     )
-    size = min(size, max(size / _cost(equation), 600 / _cost(equation) ** 0.2))
+    size = min(size, max(size / _cost(equation), 11600 / _cost(equation) ** 0.2))
     while continuous and size > 1:
         side = size ** (1 / (continuous + timed))
         if _cut([*integers, *[side] * continuous]) * side ** (timed / 3) < 0.7 * _WIDEST_CUT:
