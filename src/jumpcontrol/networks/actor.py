@@ -43,7 +43,7 @@ class BasisActor(Actor):
         super().__init__()
         self.encoding, self.times = Encoding(**encoding), times
         agents, coordinates, clock = encoding["agents"], self.encoding.polynomial, self.encoding.clock
-        self.perceptron = Perceptron(agents, coordinates, self.encoding.inputs, hidden)
+        self.perceptron = Perceptron(agents, self.encoding, hidden)
         self.ridges = Ridges(coordinates, clock.inputs) if ridges else None
         self.gate = AgentLinear(agents, hidden, 1)
         self.fixed = clock.size + coordinates * times
@@ -62,6 +62,10 @@ class BasisActor(Actor):
 
     def policy(self, features: Features, output: Tensor) -> ActionLaw:
         raise NotImplementedError
+
+    def linear_part(self, output: Tensor) -> Tensor:
+        """The output, but 0 where it acts as a logarithm, so that a step in proportion to it would be too long."""
+        return output
 
 
 class ContinuousActor(BasisActor):
@@ -104,6 +108,12 @@ class ContinuousActor(BasisActor):
         body: list[Bijection] = [] if self.flow is None else [self.flow(features.hidden)]
         body.append(Affine(location, log_scale, None if self.mixing is None else self.mixing.tril(-1)))
         return Policy(location, body, self.squash(unit) if self.bounded else None, not self.stochastic)
+
+    def linear_part(self, output: Tensor) -> Tensor:
+        location = output[..., : self.low.shape[-1]]
+        has_low, has_high = self.low.isfinite(), self.high.isfinite()
+        location = location * ~((has_low & ~has_high & (location < 0)) | (has_high & ~has_low & (location > 0)))
+        return torch.cat([location, torch.zeros_like(location)], -1) if self.stochastic else location
 
     def squash(self, unit: Tensor) -> Squash:
         # The normal distribution function makes a uniform density reachable; the logistic saturates more gently.

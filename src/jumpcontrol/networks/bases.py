@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from jumpcontrol.networks.encoding import Encoded
+from jumpcontrol.networks.encoding import Encoded, Encoding
 from jumpcontrol.networks.layers import AgentLinear
 
 _RIDGE_WIDTH, _RIDGE_FEATURES = 12, 8
@@ -40,16 +40,22 @@ class Polynomials(nn.Module):
 class Perceptron(nn.Module):
     """The last hidden layer of a network. It is bounded, so it cannot make up a growth that the data do not show."""
 
-    def __init__(self, agents: int, coordinates: int, inputs: int, width: int) -> None:
+    emphasis: Tensor
+
+    def __init__(self, agents: int, encoding: Encoding, width: int) -> None:
         super().__init__()
         self.size = width
-        first = AgentLinear(agents, inputs, width, gain=1.0, bias=1.0)
+        coordinates, emphasis = encoding.polynomial, torch.ones(encoding.inputs)
+        # Many coordinates must not drown the few inputs that sum them up, nor the time.
+        emphasis[: encoding.by_coordinate] = min(1.0, (4 / encoding.by_coordinate) ** 0.5 * min(1, 20 / coordinates))
+        self.register_buffer("emphasis", emphasis / emphasis.square().mean().sqrt().clamp_min(0.5), persistent=False)
+        first = AgentLinear(agents, encoding.inputs, width, gain=1.0 / float(self.emphasis.square().mean().sqrt()), bias=1.0)
         first.weight.data *= torch.logspace(-0.15, math.log10(_SHARPEST) * min(1, 3 / coordinates), width)
         later = [AgentLinear(agents, width, width, gain=2.0, bias=0.5) for _ in range(2 if agents == 1 else 1)]
         self.layers = nn.ModuleList([first, *later])
 
     def forward(self, seen: Encoded) -> Tensor:
-        hidden, (*inner, last) = seen.inputs, self.layers
+        hidden, (*inner, last) = seen.inputs * self.emphasis, self.layers
         for layer in inner:
             hidden = silu(layer(hidden))
         return last(hidden).sigmoid() - 0.5

@@ -45,7 +45,7 @@ class BasisCritic(Critic):
         self.encoding, self.rewards = Encoding(**encoding), rewards
         agents, coordinates, clock = encoding["agents"], self.encoding.polynomial, self.encoding.clock
         self.polynomials = Polynomials(agents, coordinates, degree, form)
-        self.perceptron = Perceptron(agents, coordinates, self.encoding.inputs, hidden)
+        self.perceptron = Perceptron(agents, self.encoding, hidden)
         self.ridges = Ridges(coordinates, clock.inputs) if ridges else None
         self.fixed = (self.polynomials.size + len(rewards)) * clock.size
         size = self.fixed + hidden + (0 if self.ridges is None else self.ridges.size)

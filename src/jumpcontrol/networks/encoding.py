@@ -36,6 +36,10 @@ class Encoding(nn.Module):
 
     centre: Tensor
     scale: Tensor
+    angles: Tensor
+    logs: Tensor
+    levels: Tensor
+    radial: Tensor
 
     def __init__(
         self,
@@ -55,7 +59,8 @@ class Encoding(nn.Module):
             self.indices[name] = [int(row[0]) for row in rows]
             self.register_buffer(name, torch.tensor([row[1:] for row in rows], dtype=torch.float64), persistent=False)
         self.register_buffer("radial", torch.tensor(radial, dtype=torch.float64), persistent=False)
-        size = len(linear) + 2 * len(angles) + len(logs) + len(levels) + bool(radial)
+        self.by_coordinate = len(linear) + 2 * len(angles) + len(logs) + len(levels)
+        size = self.by_coordinate + bool(radial)
         self.inputs = size + self.clock.inputs
         self.register_buffer("centre", torch.zeros(agents, 1, size))
         self.register_buffer("scale", torch.ones(agents, 1, size))
@@ -72,14 +77,14 @@ class Encoding(nn.Module):
         x, chosen = observed.transpose(0, 1), self.indices
         parts = [x if len(self.linear) == x.shape[-1] else x[..., self.linear]]
         if chosen["angles"]:
-            phase = x[..., chosen["angles"]] * (2 * math.pi / self.get_buffer("angles")[:, 0])
+            phase = x[..., chosen["angles"]] * (2 * math.pi / self.angles[:, 0])
             parts += [phase.sin(), phase.cos()]
         if chosen["logs"]:
-            sign, pole = self.get_buffer("logs").T
+            sign, pole = self.logs.T
             parts.append((sign * (x[..., chosen["logs"]] - pole)).clamp_min(1e-30).log())
         if chosen["levels"]:
-            parts.append(((x[..., chosen["levels"]] - self.get_buffer("levels")[:, 0]).abs() < 0.5).to(x.dtype))
-        if len(radial := self.get_buffer("radial")):
+            parts.append(((x[..., chosen["levels"]] - self.levels[:, 0]).abs() < 0.5).to(x.dtype))
+        if len(radial := self.radial):
             parts.append((((x - radial[0]) / radial[1]).square().mean(-1, keepdim=True) + _CORE).log())
         return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
 

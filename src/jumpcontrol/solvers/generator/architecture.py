@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -36,6 +37,7 @@ def compounding(system: System, region: Region) -> Tensor:
 def build_networks(
     system: System, region: Region, gamma: float, settings: GeneratorSettings
 ) -> tuple[BasisActor, BasisCritic]:
+    region = _with_balanced_actions(system, region)
     encoding, powers = _encoding(system, region)
     agents, coordinates, kind = system.agents, encoding["polynomial"], _clock_kind(system)
     hidden = settings.hidden or (48 if agents == 1 else 16 if agents > 4 else 32)
@@ -74,6 +76,28 @@ def standardise(encodings: list[Encoding], system: System, x: Tensor, rate: floa
     lower, upper = team.average(raw.quantile(raw.new_tensor([0.03, 0.97]), dim=1, keepdim=True))
     for encoding in encodings:
         encoding.follow((lower + upper) / 2, (upper - lower) / 3.5, rate)
+
+
+def _with_balanced_actions(system: System, region: Region) -> Region:
+    """An action with one bound starts where it offsets the drift, if that is further in: consumption at income."""
+    low, high, centre, scale = system.actions.low, system.actions.high, region.action_centre, region.action_scale
+    one_sided = low.isfinite() ^ high.isfinite()
+    if not bool(one_sided.any()):
+        return region
+    t, x = centre.new_zeros(len(centre), 1), region.centre.expand(len(centre), -1)
+    inward = torch.where(low.isfinite(), scale, -scale)
+
+    def drift(move: Tensor) -> Tensor:
+        return system.net_drift(t, x, (centre + torch.diag(move * one_sided)).clamp(low, high)) / region.spread
+
+    still = drift(0 * scale)
+    slope = drift(inward) - still
+    # Actions that move the same states share the work.
+    overlap = (slope @ slope.T).abs().sum(1)
+    steps = (-(still * slope).sum(1) / overlap).nan_to_num(0, 0, 0).clamp_min(0)
+    is_linear = (drift(steps * inward) - still - steps[:, None] * slope).norm(dim=1) <= 0.1 * steps * slope.norm(dim=1)
+    steps = steps * is_linear
+    return replace(region, action_centre=centre + steps * inward, action_scale=scale * (1 + steps))
 
 
 def _build_actor(

@@ -35,6 +35,10 @@ class PolicyEvaluation:
         times = critic.encoding.clock.size
         self.shrinkage = torch.ones_like(critic.weights[0])
         self.shrinkage[: critic.fixed, 0] = 1e-4 + 0.1 * (torch.arange(critic.fixed) % times / times) ** 2
+        if critic.encoding.has_powers and critic.rewards:
+            # Beside a reward that grows as V does, polynomials in a logarithm rarely belong in V.
+            self.shrinkage[times : critic.polynomials.size * times] += 0.1
+            self.shrinkage *= 10
 
     def step(
         self,
@@ -44,11 +48,12 @@ class PolicyEvaluation:
         conditions: LinearForm | None,
         scale: ValueScale,
         rate: float | None,
+        polishing: bool,
     ) -> Evaluated:
         """Add the batch to the least squares, move the weights if there is a `rate`, and evaluate with the result."""
         critic = self.critic
         with torch.no_grad():
-            rows, errors, weights = self._linear_system(batch, samples, sampling, conditions, scale)
+            rows, errors, weights = self._linear_system(batch, samples, sampling, conditions, scale, polishing)
             weight = torch.cat(weights).T[..., None]
             weighted = torch.cat([sampling.others(errors[0]), *errors[1:]]).T[..., None] * weight
             self.fit.add(torch.cat(rows, 1).mul_(weight), weighted)
@@ -66,7 +71,7 @@ class PolicyEvaluation:
         return Evaluated(q, loss, (residual.detach() - others).square().sum())
 
     def _linear_system(
-        self, batch: Returns, samples: Samples, sampling: Sampling, conditions: LinearForm | None, scale: ValueScale
+        self, batch: Returns, samples: Samples, sampling: Sampling, conditions: LinearForm | None, scale: ValueScale, polishing: bool
     ) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
         """For the residuals, the returns and any conditions: rows `[n,N,P]`, errors `[N,n]` and their weights."""
         critic, count, replicas = self.critic, len(batch), sampling.replicas
@@ -81,5 +86,9 @@ class PolicyEvaluation:
         errors = [part + critic.combine([block]) for part, block in zip(given, rows, strict=True)]
         sizes = [(error * weight).abs() for error, weight in zip(errors, weights, strict=True)]
         sizes[0] = sizes[0].unflatten(0, (replicas, -1)).mean(0).repeat(replicas, 1)
-        huber = [(tuning.OUTLIER * size.mean(0) / size).nan_to_num(1).clamp_max(1) / len(size) for size in sizes]
+        huber = [
+            (tuning.OUTLIER * size.clamp_max(1).mean(0) / size).nan_to_num(1).clamp_max(1) / len(size) for size in sizes
+        ]
+        if polishing:
+            huber[1] = huber[1] * ((huber[0] * sizes[0].square()).sum(0) / tuning.SMALL_RESIDUAL).clamp(1e-6, 1)
         return rows, errors, [weight * share.sqrt() for weight, share in zip(weights, huber, strict=True)]

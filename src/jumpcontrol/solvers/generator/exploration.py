@@ -37,6 +37,7 @@ class TrainingPaths:
 
     Attributes:
         spread: of the states that they have visited lately. It sets the step, and the reach of restarts.
+        growth: the same for the logarithm of a compounding state.
     """
 
     def __init__(
@@ -46,16 +47,17 @@ class TrainingPaths:
         self.answer, self.system, self.region, self.generator = answer, system, region, generator
         self.last_time, self.peaks = last_time(system, region), reward_peaks(system, region)
         self.spread, self.compounding = region.spread.clone(), compounding(system, region)
+        self.growth = torch.ones_like(self.spread)
         self.t, self.x = self.starts(tuning.PATHS)
         u = (region.action_centre + region.action_scale / 4).expand(len(self.x), -1)
         # Without noise the midpoint rule is of second order, and allows steps twice as long.
         self.midpoint = system.jumps is None and not bool(system.diffusion(self.t, self.x, u).any())
 
     @torch.no_grad()
-    def roll_out(self) -> Walked:
+    def roll_out(self, extra_discount: float) -> Walked:
         system, behaviour, held, taken = self.system, self._act, self.t, 0
         size, fewest = tuning.STEP_SIZE * (1 + self.midpoint), tuning.FEWEST_STEPS * (3 if self.last_time else 1)
-        region = replace(self.region, spread=self.spread)
+        region = replace(self.region, spread=self.spread, duration=1 / (1 / self.region.duration + extra_discount))
         rule = AdaptiveStep(system, region, behaviour, self.generator, size, fewest, tuning.MOST_STEPS)
 
         def step(t: Tensor, x: Tensor) -> Tensor:
@@ -72,8 +74,8 @@ class TrainingPaths:
         t, x = (torch.cat([part, last[None]]).where(alive, last) for part, last in ((steps.t, end.t), (steps.x, end.x)))
         return Walked(rollout, t, x, self._is_near(t, x).cumprod(0)[1:].bool() & steps.alive & (steps.dt[..., 0] > 0))
 
-    def renew(self, walked: Walked, extra_discount: float) -> None:
-        """Let each path go on, or start anew."""
+    def renew(self, walked: Walked, extra_discount: float, negligible: Tensor) -> None:
+        """Let each path go on, or start anew. One whose value has shrunk to a `negligible [n]` size ends."""
         system, generator, rollout, taken, count = (
             self.system,
             self.generator,
@@ -88,15 +90,21 @@ class TrainingPaths:
         parents = taken & (beside == 0) if bool((taken & (beside == 0)).any()) else taken
         t, x = rollout.steps.t[parents], rollout.steps.x[parents]
         lower, upper = x.quantile(x.new_tensor([0.1, 0.9]), dim=0)
-        self.spread = self.spread.lerp(self.region.spread.maximum((upper - lower) / 2.6), 0.3)
+        spread = self.region.spread.maximum((upper - lower) / 2.6)
+        # Typical paths of a compounding state fall, while its value comes from the few that rise.
+        lower, upper = (self._room(edge).clamp_min(1e-4 * self._room(self.region.centre)) for edge in (lower, upper))
+        self.growth = self.growth.lerp(((upper / lower).log().abs() / 2).nan_to_num(0, 0).clamp(1, 4), 0.3)
+        self.spread = self.spread.lerp(spread, 0.3)
 
         elapsed = (end.t - self.t)[:, 0]
         survival = torch.minimum(
             1 - 1 / rollouts, torch.exp(-elapsed * (1 / self.region.duration + extra_discount) / durations)
         )
         goes_on = taken[-1] & end.alive & (uniform((count,), generator, x) < survival)
-        if system.criterion.stopping:
-            goes_on &= ~self.answer.stops(end.t, end.x.where(goes_on[:, None], self.x))
+        last = end.x.where(goes_on[:, None], self.x)
+        goes_on &= ~self.answer.stops(end.t, last)
+        if bool(negligible.isfinite().all()):
+            goes_on &= (self.answer.value(end.t, last).abs() > negligible).any(1)
         if self.last_time and system.criterion.period is None:
             goes_on &= end.t[:, 0] < self.last_time
 
@@ -116,14 +124,16 @@ class TrainingPaths:
     def _beside(self, x: Tensor, move: Tensor) -> Tensor:
         """`x`, moved by `move` spreads and mirrored at the bounds. A compounding state moves in proportion."""
         low, high, system = self.region.low, self.region.high, self.system
-        room = torch.minimum(x - low, high - x)
         moved = x + torch.where(
-            self.compounding, room * torch.expm1(move) * torch.where(low.isfinite(), 1, -1), move * self.spread
+            self.compounding, self._room(x) * torch.expm1(move * self.growth) * torch.where(low.isfinite(), 1, -1), move * self.spread
         )
         moved = system.states.wrap(moved)
         return confine(
             system, x, torch.where(moved < low, 2 * low - moved, torch.where(moved > high, 2 * high - moved, moved))
         )[0]
+
+    def _room(self, x: Tensor) -> Tensor:
+        return torch.minimum(x - self.region.low, self.region.high - x)
 
     def starts(self, count: int) -> tuple[Tensor, Tensor]:
         """From the initial state itself out to twice the spread, and on the way to any peak and ever closer to it."""
@@ -155,10 +165,10 @@ class TrainingPaths:
         return (z.abs().amax((0, 2)) < tuning.FARTHEST).view(x.shape[:2]) | on_bound
 
     def state_dict(self) -> dict[str, Tensor]:
-        return {"t": self.t, "x": self.x, "spread": self.spread}
+        return {"t": self.t, "x": self.x, "spread": self.spread, "growth": self.growth}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.t, self.x, self.spread = (state[name].to(self.x) for name in ("t", "x", "spread"))
+        self.t, self.x, self.spread, self.growth = (state[name].to(self.x) for name in ("t", "x", "spread", "growth"))
 
 
 @torch.no_grad()

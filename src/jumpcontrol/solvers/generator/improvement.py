@@ -46,9 +46,10 @@ class PolicyImprovement:
         with torch.no_grad():
             assert free.grad is not None
             error = (free.grad * unit / self.curvature).nan_to_num(0, 0, 0)
-            radius = tuning.TRUST_RADIUS * (1 + output.square().mean(1, keepdim=True).sqrt())
+            radius = tuning.TRUST_RADIUS * (1 + self.actor.linear_part(output).square().mean(1, keepdim=True).sqrt())
+            limit = tuning.OUTLIER * error.abs().quantile(0.9, dim=1, keepdim=True).maximum(radius)
+            error = error.clamp(-limit, limit)
             error = error / (error.square().mean(1, keepdim=True).sqrt() / radius).clamp_min(1)
-            error = error.clamp(-3 * radius, 3 * radius)
             self.fit.add(features, error)
         output.backward(error / output.shape[1], inputs=self.parameters)
         if rate is not None:
@@ -58,7 +59,7 @@ class PolicyImprovement:
 
     @torch.enable_grad()
     def measure_curvature(self, q: QFunction, sampling: Sampling, batch: Returns) -> None:
-        """From the gradients on either side of the outputs, with the same noise. It may fall only gradually."""
+        """From the gradients on either side of the outputs, with the same noise. A small sample may miss it, so it falls gradually."""
         if q.system.actions.choices is not None:
             self.curvature.fill_(_LOGIT_CURVATURE)
             return
@@ -77,10 +78,8 @@ class PolicyImprovement:
             )
             gradients.append(torch.autograd.grad(objective, moved)[0].nan_to_num(0, 0, 0))
         slopes = ((gradients[1] - gradients[0]) / (2 * nudge)).abs()
-        typical = slopes.quantile(tuning.CURVATURE_QUANTILE, dim=1, keepdim=True).maximum(
-            slopes.mean(1, keepdim=True) / 2
-        )
-        self.curvature = typical.maximum(0.6 * self.curvature).clamp_min(torch.finfo(slopes.dtype).eps)
+        typical = slopes.quantile(tuning.CURVATURE_QUANTILE, dim=1, keepdim=True).maximum(slopes.quantile(0.97, dim=1, keepdim=True) / 8)
+        self.curvature = typical.maximum(0.25 * self.curvature).clamp_min(torch.finfo(slopes.dtype).eps)
 
     def objective(
         self, function: QFunction, sampling: Sampling, batch: Returns, samples: Samples, q: Tensor, pace: float

@@ -71,10 +71,11 @@ class GeneratorMethod(Method):
         self.paths = TrainingPaths(Answer(system, self.actor, self.target), system, region, gamma, self.generator)
         self.seen = self.paths.starts(8 * tuning.PATHS)
         self._standardise(self.seen[1], 1.0)
-        pilot = self.paths.roll_out().rollout.steps
+        fastest = 0.0 if system.horizon else min(0.5 / region.time_scale, 30 / region.duration)
+        pilot = self.paths.roll_out(fastest).rollout.steps
         self._standardise(torch.cat([self.seen[1], pilot.x[pilot.alive]]), 1.0)
         length = float(team.average(tuning.STEPS * pilot.dt[pilot.alive].median()))
-        self.rounds = Rounds(settings.iterations, settings.max_iterations, 0.0 if system.horizon else 1 / length)
+        self.rounds = Rounds(settings.iterations, settings.max_iterations, fastest and max(fastest, 1 / length))
         self.conditions: Conditions | None = None
         self.last_round: dict[str, Tensor] = {}
         self.recent = {"critic_loss": 1.0, "actor_loss": 0.0, "noise": 0.0}
@@ -89,7 +90,7 @@ class GeneratorMethod(Method):
 
     @torch.no_grad()
     def next_rollout(self) -> Batches:
-        system, rounds, walked, lesson = self.system, self.rounds, self.paths.roll_out(), None
+        system, rounds, walked, lesson = self.system, self.rounds, self.paths.roll_out(self.rounds.extra_discount), None
         self.q = replace(self.q, extra_discount=rounds.extra_discount)
         points = tuning.FINE_POINTS if rounds.refined else tuning.COARSE_POINTS
         self.sampling = Sampling.plan(system, self.actor, self.settings.batch_size, points)
@@ -101,7 +102,7 @@ class GeneratorMethod(Method):
             raise DivergedError(f"training blew up at iteration {self.iteration}: {cause or 'on another device'}")
 
         self.seen = lesson.returns.t, lesson.returns.x
-        self.paths.renew(walked, rounds.extra_discount)
+        self.paths.renew(walked, rounds.extra_discount, lesson.scale.floor / 2)
         known = lesson.conditions if self.conditions is None else lesson.conditions + self.conditions
         self.conditions = known[: tuning.CONDITIONS_KEPT]
         self._standardise(lesson.returns.x, 0.2 * rounds.pace * min(1, 400 / (self.iteration + 1)))
@@ -109,7 +110,7 @@ class GeneratorMethod(Method):
             self.improvement.measure_curvature(
                 self.q, self.sampling, lesson.returns[self._some(len(lesson.returns), 64)]
             )
-        return Batches(self.iteration, min(tuning.ITERATIONS_PER_ROLLOUT, rounds.end - self.iteration), lesson)
+        return Batches(self.iteration, rounds.next_batches, lesson)
 
     def accumulate(self, piece: Batches, critic_due: bool) -> None:
         for _ in range(len(piece)):
@@ -135,7 +136,7 @@ class GeneratorMethod(Method):
             )
 
         # The critic's weights are fitted first, so that both gradients see the best critic for its features.
-        found = self.evaluation.step(batch, samples, sampling, conditions, lesson.scale, critic_rate)
+        found = self.evaluation.step(batch, samples, sampling, conditions, lesson.scale, critic_rate, not self.rounds.extra_discount)
         if system.action_dim:
             objective = self.improvement.objective(self.q, sampling, batch, samples, found.q, pace)
             self.improvement.step(objective, features.linear, output, free, actor_rate)

@@ -21,6 +21,7 @@ from jumpcontrol.solvers.training.method import Team
 
 _POINTS_AT_ONCE = 8000
 _SLOW_FEATURES = 28
+_SMALLEST_SHARE = 0.005
 
 
 @dataclass(frozen=True)
@@ -49,25 +50,32 @@ class ValueScale:
     changes little, and grows with the distance from there, so that a few huge values do not decide.
 
     Attributes:
-        proportional: whether the value goes like a power of a state, and small ones matter no less.
+        floor: if the value goes like a power of a state, errors count relative to it down to this size. Else ∞.
     """
 
     median: Tensor
     spread: Tensor
-    proportional: Tensor
+    floor: Tensor
 
     @classmethod
-    def of(cls, value: Tensor, others: list[Tensor], earned: Tensor, compounding: bool) -> "ValueScale":
-        """From the critic's values, `others` that it should take, and what a few steps earn, each `[·,n]`."""
+    def of(cls, value: Tensor, others: list[Tensor], earned: Tensor, start: Tensor | None) -> "ValueScale":
+        """From the critic's values, `others` that it should take, and what a few steps earn, each `[·,n]`.
+
+        `start [n]` is the value at the initial state, if a state compounds.
+        """
         median = value.median(0).values
         deviations = [sample - sample.median(0).values for sample in (value, earned, *others) if len(sample)]
         spread = torch.stack([deviation.abs().quantile(0.85, dim=0) for deviation in deviations]).amax(0)
         spread = spread + 0.02 * earned.abs().mean(0) + 1e-3 * median.abs()
-        return cls(median, torch.where(spread > 0, spread, 1.0), (value.sign().mean(0).abs() > 0.95) & compounding)
+        floor = torch.full_like(spread, torch.inf)
+        if start is not None:
+            share = _SMALLEST_SHARE * start.abs()
+            one_sign = (value * start.sign() > -share).double().mean(0) > 0.97
+            floor = torch.where(one_sign & (share > 0), share, floor)
+        return cls(median, torch.where(spread > 0, spread, 1.0), floor)
 
     def __call__(self, value: Tensor) -> Tensor:
-        size = (value - self.median).abs() + self.spread
-        return torch.where(self.proportional, size.minimum(2 * value.abs() + 0.1 * self.median.abs()), size)
+        return torch.minimum((value - self.median).abs() + self.spread, 2 * (value.abs() + self.floor))
 
 
 @dataclass(frozen=True)
@@ -126,10 +134,13 @@ def learn_from(
     value, by_residual, by_td = slow[..., -1], sums[..., -2], sums[..., -1]
     paid = met.conditions.paid[met.conditions.weights[:, 1] == 0]
     earned = income * tuning.RESIDUAL_STEPS * step.median()
-    scale = ValueScale.of(value, [value + by_td, paid], earned, target.encoding.has_powers)
+    start = target(0 * t[0, :1], q.region.centre[None], system)[0] if target.encoding.has_powers else None
+    scale = ValueScale.of(value, [value + by_td, paid], earned, start)
     size = scale(value)
     variances = [(miss / size).abs().mean(0).square() for miss in (by_residual, by_td)]
     miss = by_residual.lerp(by_td, (variances[0] / (variances[0] + variances[1])).nan_to_num(0))
+    # A few states at which the policy does terribly must not wreck the whole fit.
+    miss = miss.clamp(*(miss.median(0).values + sign * tuning.OUTLIER * size for sign in (-1, 1)))
     if system.horizon is None:
         miss = miss + _extrapolation(slow[..., :-1], sums[..., :-3], miss, size, reach, team)
     income = income.abs().mean(0) + met.conditions.paid.abs().mean(0).nan_to_num(0) / q.region.duration

@@ -10,7 +10,7 @@ from jumpcontrol.networks.answer import Answer
 from jumpcontrol.solvers.generator import tuning
 
 # A value is easier to get right than an action, and a divergence harder.
-_VALUE_WEIGHT = 30.0
+_VALUE_WEIGHT = 10.0
 _DIVERGENCE_WEIGHT = 0.5
 
 
@@ -53,6 +53,11 @@ class Rounds:
     def reach(self) -> float:
         """Over how many rollouts slow components of the value are extrapolated: few while the policy is new."""
         return min(tuning.LONGEST_EXTRAPOLATION, 1.03 ** min(self.iteration, 1000))
+
+    @property
+    def next_batches(self) -> int:
+        """How many iterations the next rollout serves. Once the policy has settled, its returns age more slowly."""
+        return min(tuning.ITERATIONS_PER_ROLLOUT * (3 if self.count > 1 else 2) // 2, self.end - self.iteration)
 
     def lower_discount(self, own: float) -> None:
         """After a rollout. The first round begins only once the discount is the problem's `own`."""

@@ -34,7 +34,7 @@ class GeneratorSettings:
 
     iterations: int | None = None
     max_iterations: int = 3200
-    tolerance: float = 3e-4
+    tolerance: float = 1e-3
     model: str = "auto"
     optimizer: str = "auto"
     actor_lr: float | None = None

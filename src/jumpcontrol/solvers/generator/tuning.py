@@ -17,7 +17,7 @@ LIVES = ((2, 1, 0), (3, 1, 1), (3, 1, 1), (8, 1, 0), (40, 3, 0))
 # How far beside, in spreads of the visited states.
 JITTER = 0.5
 # The shares of starts at the initial state itself, and on the way to a peak of the reward if there is one.
-AT_INITIAL_STATE, TOWARDS_PEAKS = 0.06, 0.4
+AT_INITIAL_STATE, TOWARDS_PEAKS = 0.15, 0.4
 # A path ends this many standard deviations out, where the networks only extrapolate.
 FARTHEST = 10.0
 
@@ -25,6 +25,9 @@ FARTHEST = 10.0
 # A residual counts as much as a miss of the return if it lasts this many steps. Beyond the rollout's length the
 # residual would decide alone, and false solutions of the HJB equation would attract.
 RESIDUAL_STEPS = 8.0
+# Below this mean square of the residual, the returns count for less in proportion. They hold the critic to its
+# target, errors included, which by then only slows the last digits.
+SMALL_RESIDUAL = 3e-4
 # Boundary conditions are few, so those of several rollouts are kept. Together they weigh as much as the returns.
 CONDITIONS_KEPT = 512
 # An error past this many times the mean counts in proportion to its size, not to its square.
