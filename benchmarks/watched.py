@@ -8,7 +8,7 @@ from jumpcontrol.experiment.methods import settings_of
 from jumpcontrol.experiment.overrides import normalise
 from jumpcontrol.experiment.planning import plan
 from jumpcontrol.model.system import System
-from jumpcontrol.numerics.survey import survey
+from jumpcontrol.numerics.scales import find_region
 from jumpcontrol.solvers.catalog import SOLVERS
 from jumpcontrol.solvers.isolation import isolated
 from jumpcontrol.solvers.solver import Context, Task
@@ -23,7 +23,7 @@ def planned(*overrides):
 
 def task_of(run):
     config = run.config
-    region = survey(System(run.problem, config.trainer.dtype), config.gamma)
+    region = find_region(System(run.problem, config.trainer.dtype), config.gamma)
     return Task(run.problem, region, config.gamma, config.seed, settings_of(config.method))
 
 

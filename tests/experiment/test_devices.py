@@ -8,7 +8,7 @@ from jumpcontrol.experiment.methods import settings_of
 from jumpcontrol.experiment.overrides import normalise
 from jumpcontrol.experiment.planning import plan
 from jumpcontrol.model.system import System
-from jumpcontrol.numerics.survey import survey
+from jumpcontrol.numerics.scales import find_region
 from jumpcontrol.solvers.catalog import SOLVERS
 from jumpcontrol.solvers.solver import Task
 from jumpcontrol.solvers.training.config import TrainerConfig
@@ -30,7 +30,7 @@ def test_the_stand_in_device_refuses_cpu_tensors():
 @pytest.mark.filterwarnings("ignore:.*copying from a non-meta parameter")
 def test_training_and_resuming_stay_on_the_device(method, problem):
     planned = plan(normalise([*problem, *method, "iterations=4", "trainer.precision=64"]))
-    region = survey(System(planned.problem, torch.float64), planned.config.gamma)
+    region = find_region(System(planned.problem, torch.float64), planned.config.gamma)
     task = Task(planned.problem, region, planned.config.gamma, 0, settings_of(planned.config.method))
     kind = SOLVERS[planned.config.method["name"]].method
 

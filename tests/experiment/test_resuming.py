@@ -59,7 +59,7 @@ def test_sigterm_kill_and_ctrl_c_lose_nothing_of_a_problem_file_run(tmp_path, mo
     assert {0, 130, 143} <= {run.exit_code for run in runs}
 
 
-@pytest.mark.parametrize("moment", ["jumpcontrol.experiment.run.survey", "jumpcontrol.experiment.run.verify"])
+@pytest.mark.parametrize("moment", ["jumpcontrol.experiment.run.find_region", "jumpcontrol.experiment.run.verify"])
 def test_a_sweep_stopped_before_or_after_training_goes_on(moment, tmp_path, monkeypatch):
     # The two jobs differ in name alone, so the second is an unbroken copy of the first.
     sweep = ["-m", "name=a,b", *PAPER, *BARE, "iterations=2", "problem.dim=1", f"hydra.sweep.dir={tmp_path}"]

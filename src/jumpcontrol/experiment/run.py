@@ -20,10 +20,10 @@ from jumpcontrol.experiment.tracking import Tracker
 from jumpcontrol.model.problem import Problem
 from jumpcontrol.model.system import System
 from jumpcontrol.numerics.region import Region
-from jumpcontrol.numerics.survey import survey
+from jumpcontrol.numerics.scales import find_region
 from jumpcontrol.solution import Solution
+from jumpcontrol.solution.declaration import Declaration
 from jumpcontrol.solution.fingerprint import matching_system, take_fingerprint
-from jumpcontrol.solution.outline import Outline
 from jumpcontrol.solvers.catalog import SOLVERS
 from jumpcontrol.solvers.isolation import isolated
 from jumpcontrol.solvers.signals import Stopped
@@ -101,7 +101,7 @@ class Run:
     def _solve(self) -> None:
         config = self.config
         system = System(self.problem, config.trainer.dtype)
-        region = survey(system, config.gamma)
+        region = find_region(system, config.gamma)
         if self.folder and not self.folder.fingerprint.exists():
             _write_fingerprint(self.folder, self.problem, region)
         method: Method | None = config.attempts[0] if config.attempts else config.method
@@ -197,7 +197,7 @@ def _write_fingerprint(folder: RunFolder, problem: Problem, region: Region) -> N
     t = draw(_PROBES, 1) * (problem.horizon or max(region.time_span, region.time_scale))
     u = region.action_centre + region.action_scale * (draw(_PROBES, len(region.action_centre)) - 0.5)
     u = (u.clamp(problem.action_low, problem.action_high) + region.action_centre) / 2
-    saved = {"outline": asdict(Outline.of(problem)), "fingerprint": take_fingerprint(system, t, x, u)}
+    saved = {"outline": asdict(Declaration.of(problem)), "fingerprint": take_fingerprint(system, t, x, u)}
     write_file(folder.fingerprint, "fingerprint", saved)
 
 
@@ -205,6 +205,6 @@ def _check_fingerprint(folder: RunFolder, problem: Problem) -> None:
     if folder.fingerprint.exists():
         saved = read_file(folder.fingerprint, "fingerprint")
         try:
-            matching_system(problem, Outline(**saved["outline"]), saved["fingerprint"])
+            matching_system(problem, Declaration(**saved["outline"]), saved["fingerprint"])
         except InputError as error:
             raise InputError(f"{folder} cannot go on, as its {error}, or start a new run") from None

@@ -63,7 +63,6 @@ class System:
         self.has_intensity = overrides(problem, "jump_intensity")
         self.has_compensator = overrides(problem, "compensator")
         self.has_observation = isinstance(problem, Game) and overrides(problem, "observe")
-        self.has_state_bounds = bool(problem.state_low.isfinite().any() | problem.state_high.isfinite().any())
         self.methods = _methods(problem)
         inside = self.inside if "inside" in self.methods else None
         self.states = options.state_space(problem.state_low, problem.state_high, inside)

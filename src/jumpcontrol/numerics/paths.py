@@ -256,12 +256,3 @@ def _with_final_rewards(system: System, paid: Tensor, decay: Tensor, end: Positi
         if len(rows := (ended == kind).nonzero()[:, 0]) > 0:
             paid = paid.index_add(0, rows, decay[rows] * reward(end.t[rows], end.x[rows]))
     return paid
-
-
-def __getattr__(name: str) -> object:
-    """`follow` and its companions have moved to `sampled_paths`."""
-    if name.startswith("__"):
-        raise AttributeError(name)
-    from jumpcontrol.numerics import sampled_paths
-
-    return getattr(sampled_paths, name)

@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Container
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -85,21 +84,3 @@ def sample_paths(
     if not isinstance(system.problem, Game):
         rewards, returns = rewards[..., 0], returns[..., 0]
     return Paths(times[0], states, actions, rewards, jumps, alive, pushes, returns)
-
-
-def behaviour_of(actor: Any, system: System) -> Any:
-    """Replaced by `Answer.behaviour`."""
-
-    def act(t: Tensor, x: Tensor, noise: Tensor) -> Tensor:
-        policy = actor(t, x, system)
-        return policy.centre() if policy.deterministic else policy.act(noise)
-
-    return act
-
-
-def simulate_paths(system: System, actor: Any, start: Tensor, t0: float, duration: float, steps: int, seed: int) -> Any:
-    """Replaced by `follow`."""
-    return sample_paths(system, behaviour_of(actor, system), start, t0, duration, steps, seed, range(steps + 1))
-
-
-follow = sample_paths

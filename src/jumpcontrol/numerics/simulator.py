@@ -8,9 +8,7 @@ from torch import Tensor
 from jumpcontrol.model.randomness import uniform
 from jumpcontrol.model.system import System, shock, variances
 from jumpcontrol.numerics.boundaries import first_exit, hold_back, land, reflect, stop_at
-from jumpcontrol.numerics.noise import Events, Noise, draw_noise, draw_steps, events_of
-
-__all__ = ["Noise", "Step", "confine", "draw_noise", "draw_steps", "euler_step"]
+from jumpcontrol.numerics.noise import Events, Noise, events_of
 
 
 @dataclass

@@ -23,7 +23,7 @@ _ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
-class Strategy:
+class Candidate:
     """An answer or a reference, seen alike. A long-run value is relative to the initial state."""
 
     behaviour: Behaviour
@@ -67,7 +67,7 @@ class Strategy:
 
 @dataclass(frozen=True)
 class Record:
-    """One strategy along its own paths: `times [K]`, `alive [P,K]`, and the rest `[P,K,·]`.
+    """One candidate along its own paths: `times [K]`, `alive [P,K]`, and the rest `[P,K,·]`.
 
     A path that has ended keeps its last state and the value there, and its action is 0.
     """
@@ -90,14 +90,14 @@ class Trace:
     paths: int
     times: int
 
-    def record(self, system: System, strategy: Strategy) -> Record:
+    def record(self, system: System, candidate: Candidate) -> Record:
         kept = set(torch.linspace(0, self.steps, self.times).round().long().tolist())
         grid = 0.0, min(self.window, system.horizon or self.window), self.steps
         start = system.initial_state.expand(self.paths, -1)
-        paths = sample_paths(system, strategy.behaviour, start, *grid, self.seed, kept, strategy.stops)
+        paths = sample_paths(system, candidate.behaviour, start, *grid, self.seed, kept, candidate.stops)
         alive = paths.alive[..., None]
-        actions = on_paths(strategy.action, paths.times, torch.where(alive, paths.states, system.initial_state))
-        values = on_paths(strategy.value, paths.times, paths.states)
+        actions = on_paths(candidate.action, paths.times, torch.where(alive, paths.states, system.initial_state))
+        values = on_paths(candidate.value, paths.times, paths.states)
         return Record(paths.times, paths.alive, paths.states, paths.jumps, values, actions * alive)
 
 

@@ -8,7 +8,7 @@ from jumpcontrol.model.system import System
 from jumpcontrol.networks.answer import Answer
 from jumpcontrol.networks.base import Actor, Critic
 from jumpcontrol.problems.references.reference import Reference
-from jumpcontrol.reporting.comparison import Record, Strategy, Trace, in_double_precision, on_paths
+from jumpcontrol.reporting.comparison import Candidate, Record, Trace, in_double_precision, on_paths
 from jumpcontrol.reporting.divergence import gaussian_layer, kl_divergence
 
 # The time integrals cut the window into this many intervals, whatever the simulation's step.
@@ -81,7 +81,10 @@ def _records(
     thinning = 1 if policy.deterministic or gaussian_layer(policy) is not None else 2
     paths = paths or min(128 // thinning, max(16, 1600 // system.state_dim))
     trace = Trace(seed, window, steps, paths, _INTERVALS // thinning + 1)
-    learned, exact = Strategy.of_answer(system, Answer(system, actor, critic)), Strategy.of_reference(system, reference)
+    learned, exact = (
+        Candidate.of_answer(system, Answer(system, actor, critic)),
+        Candidate.of_reference(system, reference),
+    )
     return trace.record(system, learned), trace.record(system, exact)
 
 

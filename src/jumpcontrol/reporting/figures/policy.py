@@ -19,7 +19,7 @@ from jumpcontrol.networks.base import Actor, Critic
 from jumpcontrol.numerics.region import Region
 from jumpcontrol.numerics.sampled_paths import sample_paths
 from jumpcontrol.problems.references.reference import Reference
-from jumpcontrol.reporting.comparison import Strategy, in_double_precision
+from jumpcontrol.reporting.comparison import Candidate, in_double_precision
 from jumpcontrol.reporting.figures.style import COLOURS, SHOWN, STOPPING, draw_curves, label, legend, panels
 
 _POINTS = 121
@@ -52,7 +52,7 @@ def policy_figure(
     stochastic policy is drawn as its mean and its central 80%. In a game, agent 1 is drawn.
     """
     system, actor, critic = in_double_precision(system, actor, critic)
-    exact = None if reference is None else Strategy.of_reference(system, reference)
+    exact = None if reference is None else Candidate.of_reference(system, reference)
     return _Sections(system, Answer(system, actor, critic), exact, region.to("cpu", torch.float64), t).figure(title)
 
 
@@ -60,13 +60,13 @@ def policy_figure(
 class _Sections:
     system: System
     answer: Answer
-    exact: Strategy | None
+    exact: Candidate | None
     region: Region
     t: float
 
     def __post_init__(self) -> None:
         system = self.system
-        self.learned, self.regime = Strategy.of_answer(system, self.answer), regime_of(system.states)
+        self.learned, self.regime = Candidate.of_answer(system, self.answer), regime_of(system.states)
         self.varied = [i for i in range(system.state_dim) if self.regime is None or i != self.regime[0]]
         self.has_map = len(self.varied) + (system.horizon is not None and len(self.varied) == 1) == 2
         # A panel holds several actions unless its colours are taken by regimes, or it has a map beside it.
@@ -158,15 +158,15 @@ class _Sections:
                 )
             label(axes, self._heading(row) + detail, name, names[last])
 
-    def _evaluate(self, strategy: Strategy, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _evaluate(self, candidate: Candidate, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The action, the value and whether to stop. Outside the domain they are NaN, as an action is at a stop."""
         shape, t, x = x.shape[:2], t.flatten(0, 1), x.flatten(0, 1)
         outside = self.system.states.outside(x)[:, None]
         x = torch.where(outside, self.region.centre, x)
-        stops = torch.zeros_like(outside) if strategy.stops is None else strategy.stops(t, x)[:, None] & ~outside
-        self.shaded |= strategy is self.learned and bool(stops.any())
-        action = strategy.action(t, x).masked_fill(outside | stops, torch.nan)
-        value = strategy.value(t, x).masked_fill(outside, torch.nan)
+        stops = torch.zeros_like(outside) if candidate.stops is None else candidate.stops(t, x)[:, None] & ~outside
+        self.shaded |= candidate is self.learned and bool(stops.any())
+        action = candidate.action(t, x).masked_fill(outside | stops, torch.nan)
+        value = candidate.value(t, x).masked_fill(outside, torch.nan)
         return action.unflatten(0, shape), value.unflatten(0, shape), stops.reshape(shape)
 
     def _central_range(self, t: Tensor, x: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from jumpcontrol.networks.base import Actor, Critic
 from jumpcontrol.numerics.region import Region
 from jumpcontrol.problems.references.policies import Gibbs
 from jumpcontrol.problems.references.reference import Reference
-from jumpcontrol.reporting.comparison import Strategy, Trace, in_double_precision
+from jumpcontrol.reporting.comparison import Candidate, Trace, in_double_precision
 from jumpcontrol.reporting.errors import errors_by_agent
 from jumpcontrol.reporting.figures.distribution import distribution_figure, long_run_sample
 from jumpcontrol.reporting.figures.policy import policy_figure
@@ -41,16 +41,16 @@ def run_figures(
     system, actor, critic = in_double_precision(system, actor, critic)
     needed = max(_TIMES - 1, math.ceil(_STEPS_PER_TIME_SCALE * window / region.time_scale))
     trace = Trace(seed, window, min(steps, needed), paths=1, times=_TIMES)
-    strategy = Strategy.of_answer(system, Answer(system, actor, critic))
-    learned = trace.record(system, strategy)
-    exact = None if reference is None else trace.record(system, Strategy.of_reference(system, reference))
+    candidate = Candidate.of_answer(system, Answer(system, actor, critic))
+    learned = trace.record(system, candidate)
+    exact = None if reference is None else trace.record(system, Candidate.of_reference(system, reference))
     figures = {
         "trajectories": trajectory_figure(system, learned, exact, gamma, title),
         "policy": policy_figure(system, actor, critic, region, 0.0, reference, title),
     }
     # A few marginals say little of a large state, unless the long run is what the problem is about.
     if system.state_dim <= SHOWN or system.extensions:
-        sample = long_run_sample(system, strategy.behaviour, region.to("cpu", torch.float64), seed)
+        sample = long_run_sample(system, candidate.behaviour, region.to("cpu", torch.float64), seed)
         if sample is not None:
             figures["distribution"] = distribution_figure(system, sample, title)
     if any("critic_loss" in row for row in history):

@@ -1,5 +1,0 @@
-"""Renamed to `declaration.Declaration`."""
-
-from jumpcontrol.solution.declaration import Declaration
-
-Outline = Declaration
