@@ -13,7 +13,7 @@ V(t, s) = \sup_{t \le \tau \le 1} \mathbb E\left[e^{-r(\tau - t)} (100 - S_\tau)
 $$
 
 There is nothing to steer, so `action_dim` is 0 and `stopping=True` is the only decision. The picture shows the price
-with a year to go; in the shaded region the put is exercised at once.
+with a year to go, and up to expiry; in the shaded region the put is exercised at once.
 """
 
 import math

@@ -1,10 +1,10 @@
 r"""# Engineering: keeping a vessel on station
 
 A vessel must stay within a unit circle. A current pushes it east, more strongly to the north, and waves shake it. Its
-thrusters add the velocity $u$:
+thrusters add the velocity $u \in [-1, 1]^2$:
 
 $$
-dX = \left(\begin{pmatrix} 0.5 + 0.3\,X_2 \\ 0 \end{pmatrix} + u\right) dt + 0.4\,dW .
+dX = \left(\begin{pmatrix} 0.5 + 0.3\,X_2 \\ 0 \end{pmatrix} + u\right) dt + 0.5\,dW .
 $$
 
 It earns 1 for each unit of time on station, less its fuel, until it first leaves the circle at the time $\tau$:
@@ -29,7 +29,7 @@ class StationKeeping(Problem):
             action_dim=2,
             discount=0.2,
             stationary=True,
-            jumps=None,
+            action_bounds=(-1.0, 1.0),
             state_bounds=(-1.0, 1.0),
             boundary="exit",
             state_names=["east", "north"],
@@ -40,7 +40,7 @@ class StationKeeping(Problem):
         return u + torch.stack([0.5 + 0.3 * x[:, 1], torch.zeros_like(x[:, 1])], 1)
 
     def diffusion(self, t, x, u):
-        return 0.4
+        return 0.5
 
     def reward(self, t, x, u):
         return 1 - u.square().sum(1)

@@ -14,6 +14,7 @@ from multiprocessing.connection import Connection
 from typing import Any
 
 from jumpcontrol.experiment.config import RunConfig
+from jumpcontrol.experiment.console import warn
 from jumpcontrol.model.problem import Problem
 from jumpcontrol.model.system import System
 from jumpcontrol.networks.base import Actor, Critic
@@ -103,7 +104,7 @@ def _optional(loss: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        warnings.warn(f"{loss}: {type(error).__name__}: {' '.join(str(error).split())}", stacklevel=1)
+        warn(f"{loss}: {type(error).__name__}: {error}")
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """What a user sees while a run lasts: progress, and warnings and errors of one line each."""
 
+import inspect
 import shutil
 import sys
 import threading
@@ -78,9 +79,16 @@ class Progress:
 @contextmanager
 def plain_warnings() -> Iterator[None]:
     with warnings.catch_warnings():
-        warnings.filterwarnings("always", category=UserWarning, module=r"jumpcontrol\.experiment\b")
         warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
         yield
+
+
+def warn(message: str) -> None:
+    """One line, attributed to the caller's own code however deep in a run it arises."""
+    level, frame = 1, inspect.currentframe()
+    while frame and str(frame.f_globals.get("__name__")).startswith(("jumpcontrol.", "contextlib", "functools")):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(" ".join(message.split()), stacklevel=level)
 
 
 def report(error: Exception, about: str = "") -> int:

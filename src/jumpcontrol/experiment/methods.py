@@ -1,6 +1,5 @@
 """Which method a run tries first, with which settings, and what it tries if that does not converge."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -9,6 +8,7 @@ import torch
 
 from jumpcontrol.errors import DivergedError, InputError
 from jumpcontrol.experiment.config import RunConfig, build, keys_of, refuse_unknown
+from jumpcontrol.experiment.console import warn
 from jumpcontrol.experiment.overrides import compose, conf_folder, key_of, select
 from jumpcontrol.model.problem import Problem
 from jumpcontrol.model.system import System
@@ -29,7 +29,7 @@ _ALIASES = {
 }
 KEYS = [*(key for solver in SOLVERS.values() for key in keys_of(solver.Settings, "method.")), *_ALIASES]
 
-_BUDGETS = {"iterations", "max_iterations", "max_nodes"}
+_BUDGETS = {"iterations", "max_iterations"}
 # With a third continuous state the grid is coarse and slow, and so only the second choice.
 _MOST_CONTINUOUS = 2
 
@@ -67,7 +67,7 @@ def first_method(
     if reason := obstacle(method, problem, gamma):
         raise InputError(reason)
     if gamma == 0 and method.get("model") == "flow":
-        warnings.warn("model=flow has no effect at gamma 0, where the control is deterministic", stacklevel=1)
+        warn("model=flow has no effect at gamma 0, where the control is deterministic")
     return method, is_free
 
 
@@ -86,18 +86,13 @@ def next_method(config: RunConfig, problem: Problem, attempts: Sequence[Attempt]
     method = min(options, key=lambda method: SOLVERS[method["name"]].trains)
     before = next((past.method for past in attempts if past.method["name"] == method["name"]), method)
     changes = "".join(f" method.{key}={value}" for key, value in method.items() if value != before[key])
-    message = f"method={last.method['name']} {last.outcome}; trying method={method['name']}{changes}"
-    warnings.warn(" ".join(message.split()), stacklevel=1)
+    warn(f"method={last.method['name']} {last.outcome}; trying method={method['name']}{changes}")
     return method
 
 
 def best_attempt(attempts: Sequence[Attempt]) -> Attempt:
     """The answer that is least past the verdict's limits. Only a converged one overrules a first that diverged."""
-    answered = [
-        (getattr(attempt.verification, "excess", not attempt.is_converged), k)
-        for k, attempt in enumerate(attempts)
-        if attempt.verification
-    ]
+    answered = [(attempt.verification.excess, k) for k, attempt in enumerate(attempts) if attempt.verification]
     best = attempts[min(answered)[1] if answered else 0]
     return attempts[0] if isinstance(attempts[0].error, DivergedError) and not best.is_converged else best
 
@@ -139,10 +134,13 @@ def _cured(config: RunConfig, attempts: Sequence[Attempt]) -> Method | None:
     """The best attempt with the settings that its verdict advises: once in a run, and never over the user's own."""
     best, names = best_attempt(attempts), [attempt.method["name"] for attempt in attempts]
     fixed = {key for key, value in _given_settings(config.overrides).items() if value is not None}
-    # The paper's algorithm is run to see what it does with its own settings.
-    if not hasattr(best.verification, "remedy"):
-        return None
-    if best.verification is None or fixed & _BUDGETS or len(set(names)) < len(names) or "paper" in names:
+    # The grid has already refined itself, and the paper's algorithm is run to see what its own settings do.
+    if (
+        best.verification is None
+        or best.method["name"] != "generator"
+        or fixed & _BUDGETS
+        or names.count("generator") > 1
+    ):
         return None
     keys = {key if key == "model" else f"method.{key}": key for key in best.method if key not in fixed}
     changes = best.verification.remedy({name: best.method[key] for name, key in keys.items()})

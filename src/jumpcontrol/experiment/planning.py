@@ -3,7 +3,6 @@
 import inspect
 import secrets
 import sys
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,6 +24,7 @@ from jumpcontrol.experiment.config import (
     keys_of,
     refuse_unknown,
 )
+from jumpcontrol.experiment.console import warn
 from jumpcontrol.experiment.folder import RunFolder
 from jumpcontrol.experiment.overrides import compose, is_for_hydra, key_of, select
 from jumpcontrol.model.checks.check import check_problem
@@ -130,7 +130,7 @@ def warn_of_ignored(overrides: Sequence[str], original: Sequence[str]) -> None:
     kept = {override.lstrip("+") for override in original}
     ignored = [o.lstrip("+") for o in overrides if key_of(o) != "resume" and o.lstrip("+") not in kept]
     if ignored:
-        warnings.warn(f"a resumed run keeps its own settings, so this is ignored: {' '.join(ignored)}", stacklevel=1)
+        warn(f"a resumed run keeps its own settings, so this is ignored: {' '.join(ignored)}")
 
 
 def _problem_description(values: dict[str, Any], keys: list[str], name: str) -> tuple[dict[str, Any], list[str]]:
@@ -169,7 +169,7 @@ def _trainer(values: Any) -> TrainerConfig:
     if trainer.strategy not in ("auto", "ddp"):
         if trainer.strategy not in _DDP_VARIANTS:
             raise InputError(f"trainer.strategy must be auto or ddp, got {trainer.strategy!r}")
-        warnings.warn(f"trainer.strategy={trainer.strategy} runs as ddp: leave it out", stacklevel=1)
+        warn(f"trainer.strategy={trainer.strategy} runs as ddp: leave it out")
     return trainer
 
 

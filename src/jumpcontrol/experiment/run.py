@@ -1,6 +1,5 @@
 """One run from end to end: solve, verify, try again where that may help, save, assess, report."""
 
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict
@@ -12,7 +11,7 @@ import torch
 from jumpcontrol.errors import DivergedError, InputError
 from jumpcontrol.experiment.assessment import Assessment
 from jumpcontrol.experiment.config import RunConfig
-from jumpcontrol.experiment.console import Progress
+from jumpcontrol.experiment.console import Progress, warn
 from jumpcontrol.experiment.folder import RunFolder, failure, write_whole
 from jumpcontrol.experiment.methods import Attempt, Method, best_attempt, next_method, settings_of
 from jumpcontrol.experiment.tables import Table
@@ -110,7 +109,7 @@ class Run:
             method = next_method(config, self.problem, self.attempts)
             result = self._keep_best(system, region, upcoming=method)
         if len(self.attempts) > 1 and not (last := self.attempts[-1]).is_converged and last.method != config.method:
-            warnings.warn(f"method={last.method['name']} {last.outcome}; the earlier attempt stands", stacklevel=1)
+            warn(f"method={last.method['name']} {last.outcome}; the earlier attempt stands")
         if result is None:
             raise next(attempt.error for attempt in self.attempts if attempt.error)
         self._assess(Assessment(config, self.problem, system, region, result))

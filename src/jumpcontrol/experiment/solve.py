@@ -2,12 +2,12 @@
 
 import os
 import signal
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 from jumpcontrol.errors import InputError
 from jumpcontrol.experiment.config import Gamma, RunConfig, Seed, convert
+from jumpcontrol.experiment.console import warn
 from jumpcontrol.experiment.folder import RunFolder
 from jumpcontrol.experiment.overrides import is_for_hydra, normalise, value_of
 from jumpcontrol.experiment.planning import check_same_problem, plan, warn_of_ignored
@@ -54,7 +54,7 @@ def solve(
     except OSError as error:
         if run.solution is None:
             raise
-        warnings.warn(f"cannot write to {folder} ({error.strerror}): save the solution elsewhere", stacklevel=2)
+        warn(f"cannot write to {folder} ({error.strerror}): save the solution elsewhere")
     except Stopped as stop:
         # The checkpoint is written; now the signal does what it would have done without us.
         if stop.number == signal.SIGINT:
@@ -66,7 +66,7 @@ def solve(
         assert folder is not None
         solution = load(folder.solution, problem=problem)
     if solution.status != "converged":
-        warnings.warn(f"the solution is unconverged: {run.metrics['advice']}", stacklevel=2)
+        warn(f"the solution is unconverged: {run.metrics['advice']}")
     return solution
 
 

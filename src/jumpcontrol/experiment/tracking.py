@@ -4,7 +4,6 @@ import netrc
 import os
 import shlex
 import shutil
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
@@ -13,6 +12,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from jumpcontrol.experiment.config import RunConfig
+from jumpcontrol.experiment.console import warn
 from jumpcontrol.experiment.folder import RunFolder, shown
 from jumpcontrol.experiment.tables import Table
 
@@ -128,7 +128,7 @@ class Tracker:
         if run is not None:
             if not run.offline and (fault := self.login.fault()):
                 self.whereabouts = f"incomplete; upload the rest with: {self.sync} --no-skip-online"
-                warnings.warn(f"{fault}, so its record may stay {self.whereabouts}", stacklevel=1)
+                warn(f"{fault}, so its record may stay {self.whereabouts}")
             with self._guarded():
                 run.finish(exit_code)
 
@@ -140,7 +140,7 @@ class Tracker:
             return "offline"
         fault = self.login.fault() if self.login.exists else "there is no W&B login (run `wandb login`)"
         if fault:
-            warnings.warn(f"{fault}, so this run is logged offline", stacklevel=1)
+            warn(f"{fault}, so this run is logged offline")
         return "offline" if fault else "online"
 
     def _log_files(self, name: str, kind: str, paths: Sequence[Path]) -> None:
@@ -161,7 +161,7 @@ class Tracker:
             yield
         except Exception as error:
             if not self.has_warned:
-                warnings.warn(f"{consequence} ({' '.join(str(error).split())[:200]})", stacklevel=1)
+                warn(f"{consequence} ({' '.join(str(error).split())[:200]})")
             self.has_warned = True
 
 

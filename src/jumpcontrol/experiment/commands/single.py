@@ -2,7 +2,6 @@
 
 import shlex
 import traceback
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import asdict
@@ -10,7 +9,7 @@ from dataclasses import asdict
 import yaml
 
 from jumpcontrol.errors import DivergedError, InputError
-from jumpcontrol.experiment.console import FAILED, plain_warnings, report, say
+from jumpcontrol.experiment.console import FAILED, plain_warnings, report, say, warn
 from jumpcontrol.experiment.folder import ERRORS, RunFolder, failure, new_folder, shown, write_whole
 from jumpcontrol.experiment.overrides import is_for_hydra, select
 from jumpcontrol.experiment.planning import plan, problem_of, warn_of_ignored
@@ -70,7 +69,7 @@ def run_job(
             return FAILED
         print(_summary(run), flush=True)
         if run.metrics["status"] != "converged":
-            warnings.warn(f"the solution is unconverged: {run.metrics['advice']}", stacklevel=1)
+            warn(f"the solution is unconverged: {run.metrics['advice']}")
         return 0
 
 
