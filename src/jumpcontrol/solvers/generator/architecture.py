@@ -43,8 +43,9 @@ def build_networks(
     hidden = settings.hidden or (48 if agents == 1 else 16 if agents > 4 else 32)
     ridges = agents == 1 and 4 <= coordinates <= 16
 
+    quadratic = settings.quadratic_prior and _rewards_the_state(system, region)
     times = 1 if region.time_span == 0 else {"finite": 12, "periodic": 11, "open": 48}[kind]
-    budget, degree = tuning.FIXED_FEATURES / math.sqrt(agents), 2 if settings.quadratic_prior else 1
+    budget, degree = tuning.FIXED_FEATURES / math.sqrt(agents), 2 if quadratic else 1
     while degree > 0 and math.comb(coordinates + degree, degree) * min(times, 4) > budget:
         degree -= 1
     times = min(times, max(4, int(budget // (math.comb(coordinates + degree, degree) + 2))))
@@ -56,7 +57,7 @@ def build_networks(
     actor = _build_actor(system, region, gamma, settings, basis)
 
     rewards = _smooth_rewards(system, region, settings)
-    form = settings.quadratic_prior and degree < 2
+    form = quadratic and degree < 2
     critic = BasisCritic(encoding, system.action_dim, hidden, degree, form, ridges, list(rewards)).to(region.centre)
     critic.action.copy_(region.action_centre.view_as(critic.action))
     for scale, size in zip(critic.reward_scale, rewards.values(), strict=True):
@@ -146,6 +147,15 @@ def _encoding(system: System, region: Region) -> tuple[dict[str, Any], list[int]
     compounding = [int(row[0]) for row in powers]
     spec["linear"] = [i for i in range(size) if i not in compounding and not states.wrapped[i]]
     return spec | {"logs": powers + layers, "polynomial": size + len(spec["angles"])}, compounding
+
+
+def _rewards_the_state(system: System, region: Region) -> bool:
+    """If only actions are rewarded, V is far from quadratic, and a quadratic feature would offer it a bubble."""
+    x = region.sample(32, stream(0, "structure"))
+    u = (region.action_centre + region.action_scale / 4).clamp(system.actions.low, system.actions.high)
+    reward = system.reward(torch.zeros_like(x[:, :1]), x, u.expand(len(x), -1))
+    ends = system.horizon is not None or system.criterion.stopping or bool(system.states.kinds & {"exit", "reflect"})
+    return ends or system.states.has_inside or system.criterion.average or bool((reward != reward[0]).any())
 
 
 def _smooth_rewards(system: System, region: Region, settings: GeneratorSettings) -> dict[str, Tensor]:

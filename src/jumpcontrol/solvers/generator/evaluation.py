@@ -58,7 +58,7 @@ class PolicyEvaluation:
             weighted = torch.cat([sampling.others(errors[0]), *errors[1:]]).T[..., None] * weight
             self.fit.add(torch.cat(rows, 1).mul_(weight), weighted)
             if rate is not None:
-                ridge = tuning.CRITIC_RIDGE + rate * weighted.square().sum(1, keepdim=True).clamp_max(0.01)
+                ridge = tuning.CRITIC_RIDGE + rate * weighted.square().sum(1, keepdim=True).clamp_max(0.1)
                 self.fit.step(critic.weights, rate, self.fit.team.average(ridge) * self.shrinkage)
         values = critic.combine(samples.q.features)
         q = samples.q.of(values)

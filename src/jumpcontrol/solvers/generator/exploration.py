@@ -24,12 +24,14 @@ class Walked:
     """A rollout, with the paths' `t [S+1,B,1]` and `x [S+1,B,d]`, which stay where a path has ended.
 
     `taken [S,B]` marks the steps to learn from: those of living paths that have not strayed too far.
+    `novelty [S,B]` is 1, or less where a path without noise has all but come to rest and only repeats itself.
     """
 
     rollout: Rollout
     t: Tensor
     x: Tensor
     taken: Tensor
+    novelty: Tensor
 
 
 class TrainingPaths:
@@ -55,15 +57,15 @@ class TrainingPaths:
 
     @torch.no_grad()
     def roll_out(self, extra_discount: float) -> Walked:
-        system, behaviour, held, taken = self.system, self._act, self.t, 0
+        system, behaviour, held, calls = self.system, self._act, self.t, 0
         size, fewest = tuning.STEP_SIZE * (1 + self.midpoint), tuning.FEWEST_STEPS * (3 if self.last_time else 1)
         region = replace(self.region, spread=self.spread, duration=1 / (1 / self.region.duration + extra_discount))
         rule = AdaptiveStep(system, region, behaviour, self.generator, size, fewest, tuning.MOST_STEPS)
 
         def step(t: Tensor, x: Tensor) -> Tensor:
-            nonlocal held, taken
+            nonlocal held, calls
             # The rule costs more than a step does.
-            held, taken = held if taken % 3 else rule(t, x), taken + 1
+            held, calls = held if calls % 3 else rule(t, x), calls + 1
             # Values change fastest just before the horizon.
             return held if system.horizon is None else held.minimum(0.3 * (system.horizon - t) + held / 8)
 
@@ -72,7 +74,12 @@ class TrainingPaths:
         steps, end = rollout.steps, rollout.end
         alive = torch.cat([steps.alive, end.alive[None]])[..., None]
         t, x = (torch.cat([part, last[None]]).where(alive, last) for part, last in ((steps.t, end.t), (steps.x, end.x)))
-        return Walked(rollout, t, x, self._is_near(t, x).cumprod(0)[1:].bool() & steps.alive & (steps.dt[..., 0] > 0))
+        taken = self._is_near(t, x).cumprod(0)[1:].bool() & steps.alive & (steps.dt[..., 0] > 0)
+        novelty = torch.ones_like(steps.dt[..., 0])
+        if self.midpoint and not self.last_time:
+            moves = (x.diff(dim=0) / self.spread).abs().amax(2).nan_to_num(0)
+            novelty = (moves / (0.3 * tuning.STEP_SIZE)).clamp(0.05, 1)
+        return Walked(rollout, t, x, taken, novelty)
 
     def renew(self, walked: Walked, extra_discount: float, negligible: Tensor) -> None:
         """Let each path go on, or start anew. One whose value has shrunk to a `negligible [n]` size ends."""
@@ -100,7 +107,7 @@ class TrainingPaths:
         survival = torch.minimum(
             1 - 1 / rollouts, torch.exp(-elapsed * (1 / self.region.duration + extra_discount) / durations)
         )
-        goes_on = taken[-1] & end.alive & (uniform((count,), generator, x) < survival)
+        goes_on = taken[-1] & end.alive & (uniform((count,), generator, x) < survival * walked.novelty[-1].sqrt())
         last = end.x.where(goes_on[:, None], self.x)
         goes_on &= ~self.answer.stops(end.t, last)
         if bool(negligible.isfinite().all()):

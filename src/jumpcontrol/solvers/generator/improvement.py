@@ -39,14 +39,18 @@ class PolicyImprovement:
         self.shrinkage[: actor.fixed] = 1e-2
         self.parameters = [parameter for parameter in actor.parameters() if parameter.requires_grad]
 
-    def step(self, objective: Tensor, features: Tensor, output: Tensor, free: Tensor, rate: float | None) -> None:
-        """For an `objective` that depends on `free`, the detached `output` of the actor's linear `features`."""
+    def step(self, objective: Tensor, features: Tensor, output: Tensor, free: Tensor, misfit: float, rate: float | None) -> None:
+        """For an `objective` that depends on `free`, the detached `output` of the actor's linear `features`.
+
+        `misfit` is the critic's recent loss.
+        """
         unit = self.curvature.mean() * output.shape[1]
         (-objective / unit).backward(inputs=[free, *self.parameters], retain_graph=True)
         with torch.no_grad():
             assert free.grad is not None
             error = (free.grad * unit / self.curvature).nan_to_num(0, 0, 0)
             radius = tuning.TRUST_RADIUS * (1 + self.actor.linear_part(output).square().mean(1, keepdim=True).sqrt())
+            radius = radius * max(0.1, tuning.TRUSTED_LOSS / max(misfit, tuning.TRUSTED_LOSS))
             limit = tuning.OUTLIER * error.abs().quantile(0.9, dim=1, keepdim=True).maximum(radius)
             error = error.clamp(-limit, limit)
             error = error / (error.square().mean(1, keepdim=True).sqrt() / radius).clamp_min(1)
@@ -102,7 +106,17 @@ class PolicyImprovement:
             at = location.detach()
             at = torch.where(gradient * at < 0, at.clamp(-_SATURATED, _SATURATED), at).requires_grad_()
             (gradient,) = torch.autograd.grad(policy.squash.forward(at)[0], at, gradient)
+        if "constrain" in function.system.states.kinds:
+            gradient = gradient + self._towards_admissible(function, batch, policy)
         return (gradient * location).sum()
+
+    @torch.no_grad()
+    def _towards_admissible(self, function: QFunction, batch: Returns, policy: Policy) -> Tensor:
+        """A weak pull on a location that a constraint overrules. It has no gradient, and would drift off."""
+        allowed = function.system.admissible(batch.t, batch.x, policy.centre())[None]
+        excess = (allowed if policy.squash is None else policy.squash.inverse(allowed)[0]) - policy.like
+        unit = self.actor.gain * (self.actor.unit if policy.squash is None else 1)
+        return 0.2 * self.curvature * torch.nn.functional.softshrink(excess / unit).nan_to_num(0, 0, 0).clamp(-1, 1) / unit
 
     def _cross_entropy(
         self, function: QFunction, sampling: Sampling, batch: Returns, policy: Categorical, weight: Tensor, pace: float

@@ -78,7 +78,7 @@ class GeneratorMethod(Method):
         self.rounds = Rounds(settings.iterations, settings.max_iterations, fastest and max(fastest, 1 / length))
         self.conditions: Conditions | None = None
         self.last_round: dict[str, Tensor] = {}
-        self.recent = {"critic_loss": 1.0, "actor_loss": 0.0, "noise": 0.0}
+        self.recent = {"critic_loss": 1.0, "actor_loss": 0.0, "noise": 0.0, "misfit": 0.3}
 
     @property
     def iteration(self) -> int:
@@ -108,7 +108,7 @@ class GeneratorMethod(Method):
         self._standardise(lesson.returns.x, 0.2 * rounds.pace * min(1, 400 / (self.iteration + 1)))
         if system.action_dim:
             self.improvement.measure_curvature(
-                self.q, self.sampling, lesson.returns[self._some(len(lesson.returns), 64)]
+                self.q, self.sampling, lesson.returns.draw(64, self.generator)
             )
         return Batches(self.iteration, rounds.next_batches, lesson)
 
@@ -125,7 +125,7 @@ class GeneratorMethod(Method):
             None if self.iteration % k else self.rounds.rate for k in (self.k_critic, self.k_actor)
         )
 
-        batch = lesson.returns[self._some(len(lesson.returns), sampling.states)]
+        batch = lesson.returns.draw(sampling.states, self.generator)
         features = actor.features(batch.t, batch.x, system)
         output = features.linear @ actor.weights
         free = output.detach().requires_grad_()
@@ -136,10 +136,10 @@ class GeneratorMethod(Method):
             )
 
         # The critic's weights are fitted first, so that both gradients see the best critic for its features.
-        found = self.evaluation.step(batch, samples, sampling, conditions, lesson.scale, critic_rate, not self.rounds.extra_discount)
+        found = self.evaluation.step(batch, samples, sampling, conditions, lesson.scale, critic_rate, self.rounds.polishing)
         if system.action_dim:
             objective = self.improvement.objective(self.q, sampling, batch, samples, found.q, pace)
-            self.improvement.step(objective, features.linear, output, free, actor_rate)
+            self.improvement.step(objective, features.linear, output, free, self.recent["misfit"], actor_rate)
         found.loss.backward(inputs=self.critic_optimizer.param_groups[0]["params"])
 
         gain = (found.q + samples.bonus).detach().unflatten(0, (sampling.replicas, -1)) * batch.step / batch.size
@@ -147,6 +147,7 @@ class GeneratorMethod(Method):
             float(found.loss.detach()) / system.agents,
             -float(gain.mean()),
         )
+        self.recent["misfit"] += 0.2 * (min(self.recent["critic_loss"], 1.0) - self.recent["misfit"])
         self.recent["noise"] += 0.1 * (float(found.noise) / system.agents - self.recent["noise"])
 
     @torch.no_grad()

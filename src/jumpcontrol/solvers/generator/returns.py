@@ -36,11 +36,14 @@ class Returns:
     value: Tensor
     step: Tensor
     size: Tensor
+    novelty: Tensor
 
     def __len__(self) -> int:
         return len(self.t)
 
-    def __getitem__(self, rows: Tensor) -> "Returns":
+    def draw(self, count: int, generator: torch.Generator) -> "Returns":
+        """Different states, each with a chance in proportion to its `novelty [N]`."""
+        rows = torch.multinomial(self.novelty.cpu(), min(count, len(self)), generator=generator).to(self.t.device)
         return Returns(*(column[rows] for column in vars(self).values()))
 
 
@@ -144,7 +147,7 @@ def learn_from(
     if system.horizon is None:
         miss = miss + _extrapolation(slow[..., :-1], sums[..., :-3], miss, size, reach, team)
     income = income.abs().mean(0) + met.conditions.paid.abs().mean(0).nan_to_num(0) / q.region.duration
-    returns = Returns(t[where], x[where], value + miss, step, size)
+    returns = Returns(t[where], x[where], value + miss, step, size, walked.novelty[where])
     return Lesson(returns, met.conditions, scale, income, float(finite.double().mean()))
 
 
@@ -215,6 +218,9 @@ def _extrapolation(slow: Tensor, sums: Tensor, miss: Tensor, size: Tensor, reach
     settling = -moments[..., :-1] @ basis + torch.diag_embed((~distinct).to(gram))
     slowest = torch.linalg.eigvals(settling.cpu()).real.amin(1).to(gram)
     damping = (1 / reach - 3 * slowest.clamp_max(0))[:, None, None]
-    settling = settling + damping * torch.eye(gram.shape[-1]).to(gram)
-    change = basis @ torch.linalg.solve_ex(settling, moments[..., -1:]).result / (1 + damping)
+    # The level can do no harm, and while it is off the residual would bend the slopes to make up for it.
+    level = basis.mT @ gram[..., :1] * norm[:, :1]
+    identity = torch.eye(gram.shape[-1]).to(gram)
+    settling = settling + damping * (identity - level @ level.mT) + identity / tuning.LONGEST_EXTRAPOLATION
+    change = basis @ torch.linalg.solve_ex(settling, moments[..., -1:]).result
     return ((slow + sums).transpose(0, 1) @ change)[..., 0].T.nan_to_num(0, 0, 0)

@@ -52,7 +52,12 @@ class Rounds:
     @property
     def reach(self) -> float:
         """Over how many rollouts slow components of the value are extrapolated: few while the policy is new."""
-        return min(tuning.LONGEST_EXTRAPOLATION, 1.03 ** min(self.iteration, 1000))
+        return 0.5 * 1.03 ** min(self.iteration, 1000)
+
+    @property
+    def polishing(self) -> bool:
+        """Whether the returns have had long enough to choose among the solutions of the HJB equation."""
+        return self.count > 0 or self.iteration > (self.start + self.end) / 2
 
     @property
     def next_batches(self) -> int:

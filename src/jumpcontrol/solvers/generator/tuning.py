@@ -44,6 +44,8 @@ STOPPING_RATE = 200.0
 # --- The actor
 # A step towards the best response is at most this share of the outputs' size, as the critic may be wrong at first.
 TRUST_RADIUS = 0.15
+# With a larger loss than this the critic is trusted less, in proportion.
+TRUSTED_LOSS = 0.02
 # The curvature that scales the step is this quantile over the states, so that few of them overshoot.
 CURVATURE_QUANTILE = 0.85
 # On a learned feature: the ridge, and the damping of steps along directions that a batch hardly sees.
