@@ -39,12 +39,14 @@ class BasisActor(Actor):
 
     stochastic: bool
 
-    def __init__(self, encoding: dict[str, Any], outputs: int, hidden: int, times: int, ridges: bool) -> None:
+    def __init__(
+        self, encoding: dict[str, Any], outputs: int, hidden: int, times: int, ridges: list[list[float]]
+    ) -> None:
         super().__init__()
         self.encoding, self.times = Encoding(**encoding), times
         agents, coordinates, clock = encoding["agents"], self.encoding.polynomial, self.encoding.clock
         self.perceptron = Perceptron(agents, self.encoding, hidden)
-        self.ridges = Ridges(coordinates, clock.inputs) if ridges else None
+        self.ridges = Ridges(ridges, clock.inputs) if ridges else None
         self.gate = AgentLinear(agents, hidden, 1)
         self.fixed = clock.size + coordinates * times
         size = self.fixed + coordinates + hidden + (0 if self.ridges is None else self.ridges.size)

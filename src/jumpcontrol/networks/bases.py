@@ -4,27 +4,29 @@ import math
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import silu
+from torch.nn.functional import normalize, silu
 
 from jumpcontrol.networks.encoding import Encoded, Encoding
 from jumpcontrol.networks.layers import AgentLinear
 
-_RIDGE_WIDTH, _RIDGE_FEATURES = 12, 8
+_RIDGE_WIDTH, _RIDGE_FEATURES = 16, 10
+# The directions start near their best, and a turn of one moves all its features at once.
+_TURNING = 0.15
 # In a few dimensions some units start this much sharper than the rest, for kinks, switches and narrow ridges.
 _SHARPEST = 4.0
 
 
 class Polynomials(nn.Module):
-    """The monomials up to `degree`, and a learned quadratic `form` in place of monomials too many to list."""
+    """The monomials from degree 1 to `degree`, and a learned quadratic `form` in place of monomials too many to list."""
 
     def __init__(self, agents: int, coordinates: int, degree: int, form: bool) -> None:
         super().__init__()
-        self.degree, self.size = degree, math.comb(coordinates + degree, degree) + 2 * form
+        self.degree, self.size = degree, math.comb(coordinates + degree, degree) - 1 + 2 * form
         self.form = AgentLinear(agents, coordinates, coordinates, gain=0.0) if form else None
 
     def forward(self, seen: Encoded) -> Tensor:
         z = seen.z
-        parts = [torch.ones_like(z[..., :1])]
+        parts = [z[..., :0]]
         if self.degree >= 1:
             parts.append(z)
         if self.degree >= 2:
@@ -49,7 +51,9 @@ class Perceptron(nn.Module):
         # Many coordinates must not drown the few inputs that sum them up, nor the time.
         emphasis[: encoding.by_coordinate] = min(1.0, (4 / encoding.by_coordinate) ** 0.5 * min(1, 20 / coordinates))
         self.register_buffer("emphasis", emphasis / emphasis.square().mean().sqrt().clamp_min(0.5), persistent=False)
-        first = AgentLinear(agents, encoding.inputs, width, gain=1.0 / float(self.emphasis.square().mean().sqrt()), bias=1.0)
+        first = AgentLinear(
+            agents, encoding.inputs, width, gain=1.0 / float(self.emphasis.square().mean().sqrt()), bias=1.0
+        )
         first.weight.data *= torch.logspace(-0.15, math.log10(_SHARPEST) * min(1, 3 / coordinates), width)
         later = [AgentLinear(agents, width, width, gain=2.0, bias=0.5) for _ in range(2 if agents == 1 else 1)]
         self.layers = nn.ModuleList([first, *later])
@@ -67,15 +71,21 @@ class Ridges(nn.Module):
     In many dimensions, a sum of sharp functions of one direction each is far easier to learn so.
     """
 
-    def __init__(self, coordinates: int, times: int) -> None:
+    directions: Tensor
+
+    def __init__(self, directions: list[list[float]], times: int) -> None:
+        """`directions` has one in each column, in the coordinates' own units."""
         super().__init__()
+        coordinates = len(directions)
         self.size = coordinates * _RIDGE_FEATURES
-        self.directions = nn.Parameter(torch.eye(coordinates)[None])
+        self.register_buffer("directions", torch.tensor(directions, dtype=torch.float64), persistent=False)
+        self.turn = nn.Parameter(torch.zeros(1, coordinates, coordinates))
         self.first = AgentLinear(coordinates, 1 + times, _RIDGE_WIDTH, gain=2.0, bias=1.5)
         self.second = AgentLinear(coordinates, _RIDGE_WIDTH, _RIDGE_FEATURES, gain=2.0, bias=0.5)
 
     def forward(self, seen: Encoded) -> Tensor:
-        along = (seen.z @ self.directions).permute(2, 1, 0)
+        directions = normalize(seen.scale.mT * self.directions, dim=1) + _TURNING * self.turn
+        along = (seen.z @ directions).permute(2, 1, 0)
         inputs = torch.cat([along, seen.time.expand(along.shape[0], -1, -1)], -1)
         features = self.second(silu(self.first(inputs))).sigmoid() - 0.5
         return features.transpose(0, 1).flatten(1)[None]

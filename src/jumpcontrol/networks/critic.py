@@ -15,9 +15,10 @@ from jumpcontrol.networks.encoding import Encoding
 class BasisCritic(Critic):
     """V = `weights` · features, which are
 
-    - polynomials and `rewards`, each times every function of time; these are the `fixed` ones;
+    - the `fixed` ones: a constant and the `rewards`, times every function of time, and polynomials, times the first
+      `times` of those;
     - a perceptron's hidden units, some of them times one of the rewards;
-    - ridge functions, if `ridges`.
+    - ridge functions, along the directions `ridges`, if there are any.
 
     The `rewards` are among the problem's own, which tend to grow as V does. The running reward is taken at the
     action `base + (action − base) · exp(encoded state · powers)`.
@@ -35,19 +36,20 @@ class BasisCritic(Critic):
         action_dim: int,
         hidden: int,
         degree: int,
+        times: int,
         form: bool,
-        ridges: bool,
+        ridges: list[list[float]],
         rewards: list[str],
     ) -> None:
         super().__init__()
         self.spec = {"encoding": encoding, "action_dim": action_dim, "hidden": hidden, "degree": degree}
-        self.spec |= {"form": form, "ridges": ridges, "rewards": rewards}
-        self.encoding, self.rewards = Encoding(**encoding), rewards
+        self.spec |= {"times": times, "form": form, "ridges": ridges, "rewards": rewards}
+        self.encoding, self.rewards, self.times = Encoding(**encoding), rewards, times
         agents, coordinates, clock = encoding["agents"], self.encoding.polynomial, self.encoding.clock
         self.polynomials = Polynomials(agents, coordinates, degree, form)
         self.perceptron = Perceptron(agents, self.encoding, hidden)
-        self.ridges = Ridges(coordinates, clock.inputs) if ridges else None
-        self.fixed = (self.polynomials.size + len(rewards)) * clock.size
+        self.ridges = Ridges(ridges, clock.inputs) if ridges else None
+        self.fixed = (1 + len(rewards)) * clock.size + self.polynomials.size * times
         size = self.fixed + hidden + (0 if self.ridges is None else self.ridges.size)
         self.weights = nn.Parameter(torch.zeros(agents, size, 1), requires_grad=False)
         for name in ("action", "base"):
@@ -72,7 +74,8 @@ class BasisCritic(Critic):
             for name, scale in zip(self.rewards, self.reward_scale, strict=True)
         ]
         level, *growing = self.perceptron(seen).tensor_split(len(rewards) + 1, -1)
-        blocks = [with_time(torch.cat([self.polynomials(seen), *rewards], -1), seen.clock), level]
+        blocks = [with_time(torch.cat([torch.ones_like(seen.z[..., :1]), *rewards], -1), seen.clock)]
+        blocks += [with_time(self.polynomials(seen), seen.clock[:, : self.times]), level]
         blocks += [part * reward for part, reward in zip(growing, rewards, strict=True)]
         return blocks if self.ridges is None else [*blocks, self.ridges(seen)]
 

@@ -20,6 +20,7 @@ class Encoded:
     inputs: Tensor
     clock: Tensor
     time: Tensor  # [B,·], the functions of time among the inputs
+    scale: Tensor  # [n,1,p], the unit of z
 
 
 class Encoding(nn.Module):
@@ -70,7 +71,7 @@ class Encoding(nn.Module):
         z, time = inputs[..., : self.polynomial], 1.5 * clock[:, 1 : 1 + self.clock.inputs]
         if self.clock.inputs:
             inputs = torch.cat([inputs, time.expand(inputs.shape[0], -1, -1)], -1)
-        return Encoded(z, inputs, clock, time)
+        return Encoded(z, inputs, clock, time, self.scale[..., : self.polynomial])
 
     def raw(self, observed: Tensor) -> Tensor:
         """`[B,n,o] -> [n,B,·]`, not yet standardised."""

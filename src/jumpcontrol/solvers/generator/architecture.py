@@ -14,6 +14,7 @@ from jumpcontrol.networks.actor import BasisActor, ChoiceActor, ContinuousActor
 from jumpcontrol.networks.critic import BasisCritic
 from jumpcontrol.networks.encoding import Encoding
 from jumpcontrol.numerics.region import Region
+from jumpcontrol.numerics.ridges import ridge_directions
 from jumpcontrol.numerics.structure import FAR_BOUND, action_powers, bound_offsets, has_gaussian_optimum, is_smooth
 from jumpcontrol.solvers.generator import tuning
 from jumpcontrol.solvers.generator.settings import GeneratorSettings
@@ -41,14 +42,18 @@ def build_networks(
     encoding, powers = _encoding(system, region)
     agents, coordinates, kind = system.agents, encoding["polynomial"], _clock_kind(system)
     hidden = settings.hidden or (48 if agents == 1 else 16 if agents > 4 else 32)
-    ridges = agents == 1 and 4 <= coordinates <= 16
+    ridges = []
+    if agents == 1 and 4 <= coordinates <= 32 and not system.has_observation:
+        is_plain = len(encoding["linear"]) == coordinates
+        ridges = ridge_directions(system, region) if is_plain else torch.eye(coordinates).tolist()
 
     quadratic = settings.quadratic_prior and _rewards_the_state(system, region)
     times = 1 if region.time_span == 0 else {"finite": 12, "periodic": 11, "open": 48}[kind]
     budget, degree = tuning.FIXED_FEATURES / math.sqrt(agents), 2 if quadratic else 1
     while degree > 0 and math.comb(coordinates + degree, degree) * min(times, 4) > budget:
         degree -= 1
-    times = min(times, max(4, int(budget // (math.comb(coordinates + degree, degree) + 2))))
+    shared_times = min(times, max(4, int(budget // (math.comb(coordinates + degree, degree) + 2))))
+    times = max(shared_times, min(times, 12 if agents <= 4 else 8))
     stretch = region.duration if kind == "open" else region.time_scale / 8
     encoding["clock"] = [kind, last_time(system, region), times, stretch]
 
@@ -58,7 +63,9 @@ def build_networks(
 
     rewards = _smooth_rewards(system, region, settings)
     form = quadratic and degree < 2
-    critic = BasisCritic(encoding, system.action_dim, hidden, degree, form, ridges, list(rewards)).to(region.centre)
+    critic = BasisCritic(encoding, system.action_dim, hidden, degree, shared_times, form, ridges, list(rewards)).to(
+        region.centre
+    )
     critic.action.copy_(region.action_centre.view_as(critic.action))
     for scale, size in zip(critic.reward_scale, rewards.values(), strict=True):
         scale.copy_(torch.where(size > 0, 1 / size, 0.0))

@@ -32,12 +32,13 @@ class PolicyEvaluation:
     def __init__(self, critic: BasisCritic, team: Team) -> None:
         self.critic, self.fit = critic, LeastSquares(team)
         # Where the data leave V open, the plain explanation wins: fixed features, and slow functions of time.
-        times = critic.encoding.clock.size
-        self.shrinkage = torch.ones_like(critic.weights[0])
-        self.shrinkage[: critic.fixed, 0] = 1e-4 + 0.1 * (torch.arange(critic.fixed) % times / times) ** 2
+        self.shrinkage, times = torch.ones_like(critic.weights[0]), critic.encoding.clock.size
+        leading = (1 + len(critic.rewards)) * times
+        orders = torch.cat([torch.arange(leading) % times, torch.arange(critic.fixed - leading) % critic.times])
+        self.shrinkage[: critic.fixed, 0] = 1e-4 + 0.1 * (orders / times) ** 2
         if critic.encoding.has_powers and critic.rewards:
             # Beside a reward that grows as V does, polynomials in a logarithm rarely belong in V.
-            self.shrinkage[times : critic.polynomials.size * times] += 0.1
+            self.shrinkage[leading : critic.fixed] += 0.1
             self.shrinkage *= 10
 
     def step(
@@ -71,7 +72,13 @@ class PolicyEvaluation:
         return Evaluated(q, loss, (residual.detach() - others).square().sum())
 
     def _linear_system(
-        self, batch: Returns, samples: Samples, sampling: Sampling, conditions: LinearForm | None, scale: ValueScale, polishing: bool
+        self,
+        batch: Returns,
+        samples: Samples,
+        sampling: Sampling,
+        conditions: LinearForm | None,
+        scale: ValueScale,
+        polishing: bool,
     ) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
         """For the residuals, the returns and any conditions: rows `[n,N,P]`, errors `[N,n]` and their weights."""
         critic, count, replicas = self.critic, len(batch), sampling.replicas

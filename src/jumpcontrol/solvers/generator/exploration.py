@@ -116,9 +116,14 @@ class TrainingPaths:
             goes_on &= end.t[:, 0] < self.last_time
 
         chosen = torch.randint(len(x), (count,), generator=generator).to(x.device)
-        move = tuning.JITTER * normal(tuple(self.x.shape), generator, x)
+        reach = tuning.JITTER * (2 * uniform((count, 1), generator, x) if len(self.spread) > 3 else 1)
+        move = reach * normal(tuple(self.x.shape), generator, x)
         near = self._beside(x[chosen], move)
-        fresh = zip(self.starts(count), (t[chosen], near), (end.t, end.x), strict=True)
+        starts, when = self.starts(count), t[chosen]
+        if system.horizon is not None:
+            # Few paths live until the horizon, yet the states that they visit matter there too.
+            when = torch.where(uniform((count, 1), generator, x) < 0.5, when, self.starts(count)[0].maximum(when))
+        fresh = zip(starts, (when, near), (end.t, end.x), strict=True)
         self.t, self.x = (c.where(goes_on[:, None], b.where(beside[:, None] > 0, a)) for a, b, c in fresh)
 
     def _act(self, t: Tensor, x: Tensor, noise: Tensor) -> Tensor | tuple[Tensor, Tensor]:
@@ -132,7 +137,9 @@ class TrainingPaths:
         """`x`, moved by `move` spreads and mirrored at the bounds. A compounding state moves in proportion."""
         low, high, system = self.region.low, self.region.high, self.system
         moved = x + torch.where(
-            self.compounding, self._room(x) * torch.expm1(move * self.growth) * torch.where(low.isfinite(), 1, -1), move * self.spread
+            self.compounding,
+            self._room(x) * torch.expm1(move * self.growth) * torch.where(low.isfinite(), 1, -1),
+            move * self.spread,
         )
         moved = system.states.wrap(moved)
         return confine(
@@ -148,7 +155,7 @@ class TrainingPaths:
         when, radius, kind, share = uniform((4, count, 1), generator, region.centre)
         if self.system.horizon is not None:
             # Both ends need more starts: no path brings states to the first, and values change fast at the last.
-            when = torch.sin(math.pi / 2 * (1.2 * when - 0.2).clamp_min(0)).square()
+            when = torch.sin(math.pi / 2 * (1.1 * when - 0.1).clamp_min(0) ** 0.75).square()
         elif self.system.criterion.period is None:
             when = when**1.5
         # In many dimensions a normal cloud is a shell, which misses its centre.

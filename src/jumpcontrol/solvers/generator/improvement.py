@@ -39,7 +39,9 @@ class PolicyImprovement:
         self.shrinkage[: actor.fixed] = 1e-2
         self.parameters = [parameter for parameter in actor.parameters() if parameter.requires_grad]
 
-    def step(self, objective: Tensor, features: Tensor, output: Tensor, free: Tensor, misfit: float, rate: float | None) -> None:
+    def step(
+        self, objective: Tensor, features: Tensor, output: Tensor, free: Tensor, misfit: float, rate: float | None
+    ) -> None:
         """For an `objective` that depends on `free`, the detached `output` of the actor's linear `features`.
 
         `misfit` is the critic's recent loss.
@@ -82,7 +84,9 @@ class PolicyImprovement:
             )
             gradients.append(torch.autograd.grad(objective, moved)[0].nan_to_num(0, 0, 0))
         slopes = ((gradients[1] - gradients[0]) / (2 * nudge)).abs()
-        typical = slopes.quantile(tuning.CURVATURE_QUANTILE, dim=1, keepdim=True).maximum(slopes.quantile(0.97, dim=1, keepdim=True) / 8)
+        typical = slopes.quantile(tuning.CURVATURE_QUANTILE, dim=1, keepdim=True).maximum(
+            slopes.quantile(0.97, dim=1, keepdim=True) / 8
+        )
         self.curvature = typical.maximum(0.25 * self.curvature).clamp_min(torch.finfo(slopes.dtype).eps)
 
     def objective(
@@ -116,7 +120,9 @@ class PolicyImprovement:
         allowed = function.system.admissible(batch.t, batch.x, policy.centre())[None]
         excess = (allowed if policy.squash is None else policy.squash.inverse(allowed)[0]) - policy.like
         unit = self.actor.gain * (self.actor.unit if policy.squash is None else 1)
-        return 0.2 * self.curvature * torch.nn.functional.softshrink(excess / unit).nan_to_num(0, 0, 0).clamp(-1, 1) / unit
+        return (
+            0.2 * self.curvature * torch.nn.functional.softshrink(excess / unit).nan_to_num(0, 0, 0).clamp(-1, 1) / unit
+        )
 
     def _cross_entropy(
         self, function: QFunction, sampling: Sampling, batch: Returns, policy: Categorical, weight: Tensor, pace: float

@@ -71,11 +71,10 @@ class GeneratorMethod(Method):
         self.paths = TrainingPaths(Answer(system, self.actor, self.target), system, region, gamma, self.generator)
         self.seen = self.paths.starts(8 * tuning.PATHS)
         self._standardise(self.seen[1], 1.0)
-        fastest = 0.0 if system.horizon else min(0.5 / region.time_scale, 30 / region.duration)
-        pilot = self.paths.roll_out(fastest).rollout.steps
+        extra_discount = 0.0 if system.horizon else tuning.FIRST_DISCOUNT / region.time_scale
+        pilot = self.paths.roll_out(extra_discount).rollout.steps
         self._standardise(torch.cat([self.seen[1], pilot.x[pilot.alive]]), 1.0)
-        length = float(team.average(tuning.STEPS * pilot.dt[pilot.alive].median()))
-        self.rounds = Rounds(settings.iterations, settings.max_iterations, fastest and max(fastest, 1 / length))
+        self.rounds = Rounds(settings.iterations, settings.max_iterations, extra_discount)
         self.conditions: Conditions | None = None
         self.last_round: dict[str, Tensor] = {}
         self.recent = {"critic_loss": 1.0, "actor_loss": 0.0, "noise": 0.0, "misfit": 0.3}
@@ -101,15 +100,13 @@ class GeneratorMethod(Method):
         if not self._everywhere(not cause) or lesson is None:
             raise DivergedError(f"training blew up at iteration {self.iteration}: {cause or 'on another device'}")
 
-        self.seen = lesson.returns.t, lesson.returns.x
+        self.seen, self.margin = (lesson.returns.t, lesson.returns.x), float(self.team.average(lesson.margin))
         self.paths.renew(walked, rounds.extra_discount, lesson.scale.floor / 2)
         known = lesson.conditions if self.conditions is None else lesson.conditions + self.conditions
         self.conditions = known[: tuning.CONDITIONS_KEPT]
         self._standardise(lesson.returns.x, 0.2 * rounds.pace * min(1, 400 / (self.iteration + 1)))
         if system.action_dim:
-            self.improvement.measure_curvature(
-                self.q, self.sampling, lesson.returns.draw(64, self.generator)
-            )
+            self.improvement.measure_curvature(self.q, self.sampling, lesson.returns.draw(64, self.generator))
         return Batches(self.iteration, rounds.next_batches, lesson)
 
     def accumulate(self, piece: Batches, critic_due: bool) -> None:
@@ -136,7 +133,9 @@ class GeneratorMethod(Method):
             )
 
         # The critic's weights are fitted first, so that both gradients see the best critic for its features.
-        found = self.evaluation.step(batch, samples, sampling, conditions, lesson.scale, critic_rate, self.rounds.polishing)
+        found = self.evaluation.step(
+            batch, samples, sampling, conditions, lesson.scale, critic_rate, self.rounds.polishing
+        )
         if system.action_dim:
             objective = self.improvement.objective(self.q, sampling, batch, samples, found.q, pace)
             self.improvement.step(objective, features.linear, output, free, self.recent["misfit"], actor_rate)
@@ -156,7 +155,7 @@ class GeneratorMethod(Method):
         if system.criterion.average:
             start = self.critic(self.seen[0][:1] * 0, self.region.centre[None], system)[0]
             self.critic.average_reward.copy_(start / self.region.duration)
-        rounds.lower_discount(1 / self.region.duration)
+        rounds.lower_discount(1 / self.region.duration, self.margin)
         if self.iteration < rounds.end:
             return
         answer, change = Answer(system, self.actor, self.critic), math.inf
@@ -166,7 +165,9 @@ class GeneratorMethod(Method):
         self.last_round = record_answer(answer, self.seen[0][chosen], self.seen[1][chosen], self.generator)
         if not change <= self.settings.tolerance:
             rounds.add_round()
-            rounds.refined |= rounds.count >= 2 and not self._everywhere(self.recent["noise"] < tuning.NOISY)
+            rounds.refined |= rounds.count >= 2 and not self._everywhere(
+                self.recent["noise"] < tuning.NOISY + 2 * self.recent["misfit"]
+            )
 
     def metrics(self) -> dict[str, float]:
         losses = {name: self.recent[name] for name in ("critic_loss", "actor_loss")}

@@ -20,7 +20,7 @@ from jumpcontrol.solvers.generator.q_function import LinearForm, QFunction, Samp
 from jumpcontrol.solvers.training.method import Team
 
 _POINTS_AT_ONCE = 8000
-_SLOW_FEATURES = 28
+_SLOW_FEATURES = 45
 _SMALLEST_SHARE = 0.005
 
 
@@ -87,6 +87,7 @@ class Lesson:
 
     Attributes:
         income: `[n]`, the typical size of all rewards, as a rate.
+        margin: how much lower the discount could be before the value became infinite.
         sound: the share of the states at which everything was finite.
     """
 
@@ -94,6 +95,7 @@ class Lesson:
     conditions: Conditions
     scale: ValueScale
     income: Tensor
+    margin: Tensor
     sound: float
 
 
@@ -144,11 +146,18 @@ def learn_from(
     miss = by_residual.lerp(by_td, (variances[0] / (variances[0] + variances[1])).nan_to_num(0))
     # A few states at which the policy does terribly must not wreck the whole fit.
     miss = miss.clamp(*(miss.median(0).values + sign * tuning.OUTLIER * size for sign in (-1, 1)))
+    settles = x.new_ones(())
     if system.horizon is None:
-        miss = miss + _extrapolation(slow[..., :-1], sums[..., :-3], miss, size, reach, team)
+        further, settles = _extrapolation(slow[..., :-1], sums[..., :-3], miss, size, reach, team)
+        miss = miss + further
+    # As (β − 𝓛)V = f, that is the ratio of f's variation to V's, once V is dominated by its fastest growth.
+    variations = [((part - part.median(0).values) / size).square().mean(0).sqrt() for part in (income, value + miss)]
+    margin = (variations[0] / variations[1]).nan_to_num(torch.inf).min()
+    margin = margin if margin > 0 and not len(met.conditions) else margin.new_tensor(torch.inf)
+    margin = margin.minimum(settles * (1 / q.region.duration + q.extra_discount))
     income = income.abs().mean(0) + met.conditions.paid.abs().mean(0).nan_to_num(0) / q.region.duration
     returns = Returns(t[where], x[where], value + miss, step, size, walked.novelty[where])
-    return Lesson(returns, met.conditions, scale, income, float(finite.double().mean()))
+    return Lesson(returns, met.conditions, scale, income, margin, float(finite.double().mean()))
 
 
 def _padded(by_step: Tensor) -> Tensor:
@@ -193,19 +202,24 @@ def _evaluate(q: QFunction, target: BasisCritic, t: Tensor, x: Tensor, sampling:
 
 def _with_slow_features(form: LinearForm, critic: BasisCritic) -> tuple[Tensor, Tensor]:
     """The constant, smooth functions of the state and the critic itself; and the form's rows for them, then itself."""
-    plain = form.features[0][..., :: critic.encoding.clock.size]
-    if plain.shape[-1] > _SLOW_FEATURES:
-        plain = torch.cat([plain[..., :1], plain[..., critic.polynomials.size :]], -1)
-    slow = [torch.cat([plain, critic.combine(form.features).T[..., None]], -1)]
+    plain = [form.features[0][..., :: critic.encoding.clock.size], form.features[1][..., :: critic.times]]
+    slow = [
+        torch.cat(
+            [*plain[: 1 + (plain[1].shape[-1] <= _SLOW_FEATURES)], critic.combine(form.features).T[..., None]], -1
+        )
+    ]
     rows = form.rows(slow).transpose(0, 1)
     return form.at_first_points(slow).transpose(0, 1), torch.cat([rows, rows[..., -1:] + form.given[..., None]], -1)
 
 
-def _extrapolation(slow: Tensor, sums: Tensor, miss: Tensor, size: Tensor, reach: float, team: Team) -> Tensor:
+def _extrapolation(
+    slow: Tensor, sums: Tensor, miss: Tensor, size: Tensor, reach: float, team: Team
+) -> tuple[Tensor, Tensor]:
     """How the returns would change further if this rollout were repeated up to `reach` times.
 
     It is least-squares TD on the slow features, which a small discount would leave far behind the rest. Under an
     unstable policy the returns never settle, and TD's fixed point has the wrong sign. So it reaches less far then.
+    The second result is how fast the slowest component settles, as a share of how fast the level does.
     """
     weighted = (slow / size[..., None]).transpose(0, 1)
     gram = team.average(weighted.mT @ weighted).nan_to_num(0, 0, 0)
@@ -221,6 +235,7 @@ def _extrapolation(slow: Tensor, sums: Tensor, miss: Tensor, size: Tensor, reach
     # The level can do no harm, and while it is off the residual would bend the slopes to make up for it.
     level = basis.mT @ gram[..., :1] * norm[:, :1]
     identity = torch.eye(gram.shape[-1]).to(gram)
+    settles = (slowest / (level.mT @ settling @ level)[:, 0, 0]).nan_to_num(1).min()
     settling = settling + damping * (identity - level @ level.mT) + identity / tuning.LONGEST_EXTRAPOLATION
     change = basis @ torch.linalg.solve_ex(settling, moments[..., -1:]).result
-    return ((slow + sums).transpose(0, 1) @ change)[..., 0].T.nan_to_num(0, 0, 0)
+    return ((slow + sums).transpose(0, 1) @ change)[..., 0].T.nan_to_num(0, 0, 0), settles

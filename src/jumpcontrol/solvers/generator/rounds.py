@@ -64,14 +64,18 @@ class Rounds:
         """How many iterations the next rollout serves. Once the policy has settled, its returns age more slowly."""
         return min(tuning.ITERATIONS_PER_ROLLOUT * (3 if self.count > 1 else 2) // 2, self.end - self.iteration)
 
-    def lower_discount(self, own: float) -> None:
-        """After a rollout. The first round begins only once the discount is the problem's `own`."""
+    def lower_discount(self, own: float, margin: float) -> None:
+        """After a rollout. The first round begins only once the discount is the problem's `own`.
+
+        `margin` is how much lower it could be before the policy's value became infinite.
+        """
         if not self.extra_discount:
             return
         length = self.fixed or self.budget
         left = max(1.0, (0.4 * length - self.iteration) / tuning.ITERATIONS_PER_ROLLOUT)
         total = own + self.extra_discount
-        self.extra_discount = max(0.0, total * min(tuning.DISCOUNT_DECAY, 0.999 * (own / total) ** (1 / left)) - own)
+        fall = tuning.DISCOUNT_FALL * min(total, max(1.5 * margin, 0.1 * total))
+        self.extra_discount = max(0.0, min(total - fall, 0.999 * total * (own / total) ** (1 / left)) - own)
         if self.iteration < self.end:
             self.start, self.end = self.iteration, self.fixed or min(self.budget, self.iteration + tuning.ROUNDS[0])
 

@@ -52,9 +52,11 @@ CURVATURE_QUANTILE = 0.85
 ACTOR_RIDGE, ACTOR_DAMPING = 1e-6, 1e-3
 
 # --- The schedule
-# Without a horizon the discount starts higher, by one over a rollout's length, and the total falls by this factor
-# with each rollout. The first policy may have an infinite value, or lead far from the best one's states.
-DISCOUNT_DECAY = 0.88
+# Without a horizon the discount starts higher, by this much over the time scale. The first policy may be unstable,
+# and its value then rests on states beyond those that any rollout reaches.
+FIRST_DISCOUNT = 4.0
+# With each rollout the discount falls by this share, or by less while the value is close to being infinite.
+DISCOUNT_FALL = 0.18
 # Rounds of growing length, in each of which the learning rates fall to zero. Easy problems end early.
 ROUNDS = (96, 200, 600, 1800)
 # Of the hidden layers, where the settings give none. The actor's are slower, as their target keeps moving.
@@ -65,7 +67,7 @@ ROUND_DECAY = 0.8
 # --- Costs
 # Evaluations of the critic at each state: at first, and once sampling the generator proves noisy.
 COARSE_POINTS, FINE_POINTS = 8, 26
-# That is, once it adds this variance to a relative residual.
+# That is, once it adds this variance to a relative residual, and is the larger part of the loss.
 NOISY = 1e-5
 # Least squares costs the square of the number of features.
 FIXED_FEATURES = 280
