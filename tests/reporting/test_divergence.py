@@ -87,3 +87,11 @@ def test_between_two_lists_of_choices():
         Categorical(torch.tensor([[p]]).log(), torch.eye(3), False) for p in ([0.5, 0.5, 0], [0.25, 0.25, 0.5])
     )
     assert kl_divergence(exact, learned, torch.Generator()).item() == pytest.approx(math.log(2))
+
+
+@pytest.mark.parametrize("size", [1, 2])
+def test_a_reference_may_be_an_actors_own_law(size):
+    zero = torch.zeros(1, 400, size, dtype=torch.float64)
+    exact, learned = (Policy(zero, [Affine(zero + shift, zero)], None, False) for shift in (0.0, 0.02))
+    found = kl_divergence(exact, learned, torch.Generator().manual_seed(0)).mean().item()
+    assert found == pytest.approx(size * 0.02**2 / 2, rel=0.1 if size > 1 else 1e-3)

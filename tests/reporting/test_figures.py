@@ -12,8 +12,8 @@ from jumpcontrol.model.system import System
 from jumpcontrol.numerics.scales import find_region
 from jumpcontrol.problems.game import PortfolioGame
 from jumpcontrol.problems.lq import LQ
-from jumpcontrol.problems.merton import EntropyMerton
 from jumpcontrol.problems.references.catalog import reference_for
+from jumpcontrol.problems.references.reference import Reference
 from jumpcontrol.reporting.figures import run_figures
 from jumpcontrol.reporting.figures.distribution import distribution_figure, long_run_sample
 from jumpcontrol.reporting.figures.training import learning_figure
@@ -58,8 +58,13 @@ def test_without_a_reference_the_policy_and_value_are_still_drawn():
     assert top + 0.04880884817 * x[0] == pytest.approx(1.2816 * math.sqrt(0.005), rel=0.02)
 
 
-def test_a_non_gaussian_reference_gets_densities_at_the_four_quarters():
-    all_axes = figures(EntropyMerton(), 0.05)["densities"].axes
+def test_a_reference_with_a_law_of_its_own_gets_densities_at_the_four_quarters():
+    system = System(LQ(dim=1), torch.float64)
+    known = reference_for(system.problem, 0.05)
+    actor, critic = CopyingActor(known), CopyingCritic(known)
+    reference = Reference(known.value, lambda t, x: actor(t, x, system))
+    drawn = run_figures(system, actor, critic, 0.05, find_region(system, 0.05), reference, 4.0, 20, 0, [], "")
+    all_axes = drawn["densities"].axes
     assert [axes.get_title("left")[:5] for axes in all_axes] == ["t = 1", "t = 2", "t = 3", "t = 4"]
     for line in all_axes[-1].lines:
         assert np.trapezoid(line.get_ydata(), line.get_xdata()) == pytest.approx(1, abs=2e-3)

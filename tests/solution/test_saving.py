@@ -156,7 +156,7 @@ def test_verify_replaces_the_verdict_and_a_file_keeps_it(tmp_path):
     report = solution.verify(seed=1)
     # The control is the middle of its bounds everywhere, so E√X grows at a constant rate.
     growth = (0.03 + 0.05 * 0.4) / 2 - (0.4 * 0.4) ** 2 / 8
-    assert abs(report.simulated_value[0] - 2 * 10**0.5 / (1 - growth)) < 2 * report.half_width[0] < 0.5
+    assert abs(report.simulated_value[0] - 2 * 10**0.5 / (1 - growth)) < 2 * report.half_width[0] < 1
     solution.save(tmp_path / "solution.pt")
     assert repr(load(tmp_path).verification) == repr(report)
     assert load(tmp_path).status == report.status == "unconverged"

@@ -33,9 +33,13 @@ def kl_divergence(exact: OptimalPolicy | ActionLaw, learned: ActionLaw, generato
     if agents * size > 1:
         return _by_sampling(exact, learned, normal((_SAMPLE_PAIRS, states, agents * size), generator, learned.like))
     noise = torch.linspace(-7, 7, _NODES, dtype=torch.float64)[:, None, None].expand(-1, states, 1)
-    masses = torch.softmax(-0.5 * noise[..., 0] ** 2, 0)
-    nodes, log_density = _draw(exact, noise)
-    return _by_quadrature(nodes[..., 0], masses, log_density, learned)
+    if isinstance(exact, Gaussian):
+        masses = torch.softmax(-0.5 * noise[..., 0] ** 2, 0)
+        return _by_quadrature(exact.act(noise)[..., 0], masses, exact.log_prob_of_noise(noise), learned)
+    # A tabled law's far quantiles coincide, so its density is integrated over the actions and not over the noise.
+    low, high = exact.act(noise[[0, -1]])[..., 0]
+    law = Gibbs(lambda u: exact.log_prob(u[..., None])[..., 0], low, high)
+    return _by_quadrature(law.nodes, law.masses, law.log_density, learned)
 
 
 def _draw(exact: Gaussian | ActionLaw, noise: Tensor) -> tuple[Tensor, Tensor]:

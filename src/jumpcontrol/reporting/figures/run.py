@@ -9,7 +9,6 @@ from jumpcontrol.model.system import System
 from jumpcontrol.networks.answer import Answer
 from jumpcontrol.networks.base import Actor, Critic
 from jumpcontrol.numerics.region import Region
-from jumpcontrol.problems.references.policies import Gibbs
 from jumpcontrol.problems.references.reference import Reference
 from jumpcontrol.reporting.comparison import Candidate, Trace, in_double_precision
 from jumpcontrol.reporting.errors import errors_by_agent
@@ -17,7 +16,7 @@ from jumpcontrol.reporting.figures.distribution import distribution_figure, long
 from jumpcontrol.reporting.figures.policy import policy_figure
 from jumpcontrol.reporting.figures.style import SHOWN
 from jumpcontrol.reporting.figures.training import History, agents_figure, learning_figure
-from jumpcontrol.reporting.figures.trajectories import density_figure, trajectory_figure
+from jumpcontrol.reporting.figures.trajectories import density_figure, scalar_density, trajectory_figure
 
 # The eye resolves no more times than this. More steps are taken only where the dynamics need them.
 _TIMES = 201
@@ -57,7 +56,7 @@ def run_figures(
         figures["learning_curves"] = learning_figure(history, title)
     if reference is None:
         return figures
-    if isinstance(reference.policy(learned.times[:1, None], learned.states[:, 0]), Gibbs):
+    if scalar_density(reference.policy(learned.times[:1, None], learned.states[:, 0])) is not None:
         figures["densities"] = density_figure(system, actor, reference, learned, title)
     if system.agents > 1:
         errors = errors_by_agent(system, actor, critic, reference, seed, window, steps)

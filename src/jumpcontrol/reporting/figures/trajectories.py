@@ -7,6 +7,7 @@ from torch import Tensor
 
 from jumpcontrol.model.system import System
 from jumpcontrol.networks.base import Actor
+from jumpcontrol.networks.policy import Policy
 from jumpcontrol.problems.references.policies import Gibbs
 from jumpcontrol.problems.references.reference import Reference
 from jumpcontrol.reporting.comparison import Record
@@ -62,6 +63,16 @@ def _curves(system: System, record: Record, field: str) -> Tensor:
     return values
 
 
+def scalar_density(policy: object) -> tuple[Tensor, Tensor] | None:
+    """Actions `[N,1]` and their log-densities, for a reference at one state whose one action need not be Gaussian."""
+    if isinstance(policy, Gibbs):
+        return policy.nodes, policy.log_density
+    if not isinstance(policy, Policy) or policy.deterministic or policy.like.numel() != 1:
+        return None
+    nodes, log_density = policy.transform(torch.linspace(-4, 4, 257, dtype=torch.float64)[:, None, None])
+    return nodes[..., 0], log_density[..., 0]
+
+
 @torch.no_grad()
 def density_figure(system: System, actor: Actor, reference: Reference, learned: Record, title: str) -> Figure:
     """A scalar action's learned and true densities at T/4, T/2, 3T/4 and T, at the first path's states."""
@@ -69,11 +80,12 @@ def density_figure(system: System, actor: Actor, reference: Reference, learned: 
     for quarter, axes in enumerate(all_axes, start=1):
         k = round((len(learned.times) - 1) * quarter / 4)
         t, x = learned.times[k].reshape(1, 1), learned.states[:1, k]
-        exact = reference.policy(t, x)
-        assert isinstance(exact, Gibbs)
-        density = actor(t, x, system).log_prob(exact.nodes[..., None])[..., 0].exp()
-        axes.fill_between(exact.nodes[:, 0], density[:, 0], color=COLOURS[0], alpha=0.12, linewidth=0)
-        draw_curves(axes, exact.nodes[:, 0], density, exact.log_density.exp())
+        exact = scalar_density(reference.policy(t, x))
+        assert exact is not None
+        nodes, log_density = exact
+        density = actor(t, x, system).log_prob(nodes[..., None])[..., 0].exp()
+        axes.fill_between(nodes[:, 0], density[:, 0], color=COLOURS[0], alpha=0.12, linewidth=0)
+        draw_curves(axes, nodes[:, 0], density, log_density.exp())
         axes.set_ylim(bottom=0)
         label(
             axes,
