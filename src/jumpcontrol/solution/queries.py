@@ -1,7 +1,9 @@
 """Turning the times, states and actions that a user passes into checked batches."""
 
 import numbers
+import os
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -120,3 +122,9 @@ def _without_tensors(value: Any) -> Any:
 def _require_finite(name: str, values: Tensor) -> None:
     if bool(values.isinf().any()):
         raise InputError(f"{name} must be finite, got {float(values[values.isinf()][0])}")
+
+
+def read_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must be a string or a Path, got a {type(path).__name__}")
+    return Path(os.path.expanduser(path))

@@ -6,7 +6,6 @@ import os
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import torch
@@ -19,13 +18,11 @@ from jumpcontrol.model.system import System
 from jumpcontrol.networks.answer import Answer
 from jumpcontrol.networks.base import Actor, Critic
 from jumpcontrol.numerics.region import Region
-from jumpcontrol.problems.catalog import BUILT_IN
 from jumpcontrol.solution.assembly import assemble
-from jumpcontrol.solution.contents import Contents, read_contents, write_contents
+from jumpcontrol.solution.contents import Contents, write_contents
 from jumpcontrol.solution.coverage import ExtrapolationWarning
 from jumpcontrol.solution.export import ControlModule, export_control
-from jumpcontrol.solution.fingerprint import matching_system
-from jumpcontrol.solution.queries import Query, read_count, read_number, read_query, read_states, read_times
+from jumpcontrol.solution.queries import Query, read_count, read_number, read_path, read_query, read_states, read_times
 from jumpcontrol.solution.recorded_view import RecordedView
 
 # A saved policy acts without any of these, so they are imported on use.
@@ -34,8 +31,6 @@ if TYPE_CHECKING:
 
     from jumpcontrol.numerics.sampled_paths import Paths
     from jumpcontrol.verification import Verification
-
-_FILE_IN_RUN_FOLDER = "solution.pt"
 
 
 class Solution:
@@ -218,7 +213,7 @@ class Solution:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, atomically. `load` reads it."""
-        target = _read_path(path)
+        target = read_path(path)
         if target.is_dir():
             raise InputError(f"path is the folder {target}: name a file, such as {target / 'policy.pt'}")
         if obstacle := self._recorded_view().policy_obstacle:
@@ -279,33 +274,3 @@ class Solution:
 
     def _per_agent(self, values: Tensor, query: Query) -> Tensor:
         return (values if self._declared.is_game else values[:, 0]).to(query.device, query.dtype)
-
-
-def load(path: str | os.PathLike[str], problem: Problem | None = None) -> Solution:
-    """Read a solution from its file or its run folder. No code that the file names is run.
-
-    A built-in problem is rebuilt. For any other, `verify`, `simulate` and `plot` need `problem`, which must
-    be the one that was solved.
-    """
-    source = _read_path(path)
-    if source.is_dir():
-        if not (source / _FILE_IN_RUN_FOLDER).exists():
-            raise InputError(f"{source} holds no {_FILE_IN_RUN_FOLDER}: pass the folder of one finished run")
-        source /= _FILE_IN_RUN_FOLDER
-    contents, system = read_contents(source), None
-    if problem is not None:
-        system = matching_system(problem, contents.declaration, contents.fingerprint)
-    elif contents.built_in is not None:
-        # A built-in that was altered after it was constructed counts as a user's problem.
-        with contextlib.suppress(InputError, KeyError, TypeError):
-            rebuilt = BUILT_IN[contents.built_in["name"]](**contents.built_in["arguments"])
-            system = matching_system(rebuilt, contents.declaration, contents.fingerprint)
-    if system is not None:
-        contents.region = replace(contents.region, states=system.states)
-    return Solution(contents, system)
-
-
-def _read_path(path: Any) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"path must be a string or a Path, got a {type(path).__name__}")
-    return Path(os.path.expanduser(path))
