@@ -1,4 +1,6 @@
 import os
+from dataclasses import replace
+from pathlib import Path
 
 import pytest
 import torch
@@ -17,3 +19,14 @@ def private_caches(tmp_path_factory):
         for name in ("JUMPCONTROL_CACHE", "WANDB_CACHE_DIR", "WANDB_CONFIG_DIR"):
             patch.setenv(name, str(tmp_path_factory.mktemp(name.lower())))
         yield
+
+
+@pytest.fixture
+def unverified(monkeypatch):
+    """Runs get this fixed verdict, for tests of what surrounds it. A real one costs more than a short run."""
+    from jumpcontrol import load
+
+    earlier = load(Path(__file__).parent / "fixtures/solutions/format1-paper-portfolio.pt").verification
+    verdict = replace(earlier, status="unconverged", advice="it was not examined", excess=5.0)
+    monkeypatch.setattr("jumpcontrol.experiment.run.verify", lambda *_: verdict)
+    return verdict

@@ -64,6 +64,7 @@ def test_the_main_sweep_leaves_two_runs_and_a_table_without_a_login(tmp_path, mo
     assert runs[0].group in workspace._to_model().spec.model_dump_json()
 
 
+@pytest.mark.usefixtures("unverified")
 def test_failed_jobs_are_marked_and_the_others_run(tmp_path, capsys):
     sweep = [
         "-m",
@@ -83,6 +84,7 @@ def test_failed_jobs_are_marked_and_the_others_run(tmp_path, capsys):
 
 
 @pytest.mark.parametrize("broken", ["wandb.init", "wandb.sdk.wandb_run.Run.log"])
+@pytest.mark.usefixtures("unverified")
 def test_a_wandb_failure_costs_one_warning(broken, tmp_path, monkeypatch, capsys):
     def fail(*_, **__):
         raise ConnectionResetError("the service has gone")

@@ -1,12 +1,14 @@
 import re
 import threading
 
+import pytest
 from support.runs import BARE, PAPER, Tracking, after_rollout
 
 from jumpcontrol import solve
 from jumpcontrol.experiment import console
 
 
+@pytest.mark.usefixtures("unverified")
 def test_solve_reports_its_progress_in_a_log(monkeypatch, recwarn):
     lines, written = [], threading.Event()
 

@@ -38,6 +38,7 @@ def rows(sweep):
     return list(csv.DictReader((sweep / "sweep.csv").read_text().splitlines()))
 
 
+@pytest.mark.usefixtures("unverified")
 def test_a_preempted_task_saves_is_queued_again_and_ends_as_an_unbroken_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "preempted.py").write_text(PREEMPTED)

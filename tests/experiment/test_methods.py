@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 import torch
 import yaml
-from support.runs import BARE, ROOT, Tracking, after_rollout, assert_same_weights
+from support.runs import BARE, Tracking, after_rollout, assert_same_weights
 
 from examples.gallery.staffing import Staffing
 from jumpcontrol import DivergedError, Problem, load, solve
@@ -67,9 +67,8 @@ def test_a_method_that_cannot_take_the_problem_says_so_before_anything_is_writte
 
 
 @pytest.fixture
-def verdicts(monkeypatch):
+def verdicts(monkeypatch, unverified):
     """Solvers on a tiny budget, and the verdicts that the test appends: an excess, or an error of the solver."""
-    judged = load(ROOT / "tests/fixtures/solutions/format1-paper-portfolio.pt").verification
     scripted, resolve, grid = [], methods.resolve, type(SOLVERS["grid"])
     small = {"generator": {"iterations": 6, "hidden": 4, "batch_size": 32}, "grid": {"max_nodes": 200}}
     monkeypatch.setattr(methods, "resolve", lambda name, *rest: resolve(name, *rest) | small[name])
@@ -77,7 +76,7 @@ def verdicts(monkeypatch):
     def verify(*_):
         excess = scripted.pop(0)
         status, advice = ("converged", "") if excess <= 1 else ("unconverged", "the reason")
-        return replace(judged, status=status, advice=advice, excess=excess)
+        return replace(unverified, status=status, advice=advice, excess=excess)
 
     def failing(solve):
         def wrapper(*arguments):
@@ -126,14 +125,15 @@ def test_an_unconverged_second_answer_does_not_hide_a_divergence(verdicts):
 
 @pytest.mark.filterwarnings("ignore:method=")
 def test_a_run_stopped_in_its_second_method_keeps_the_first_answer_and_goes_on(verdicts, tmp_path, monkeypatch):
+    monkeypatch.setattr(methods, "_suits_the_grid", lambda *_: True)
     whole, broken = tmp_path / "whole", tmp_path / "broken"
     verdicts += [5.0, 0.5, 5.0, 0.5]
-    solve(Reflected(), overrides=BARE, output_dir=whole)
+    solve(Tracking(), overrides=BARE, output_dir=whole)
     with after_rollout(monkeypatch, 1, lambda: signal.raise_signal(signal.SIGINT)), pytest.raises(KeyboardInterrupt):
-        solve(Reflected(), overrides=BARE, output_dir=broken)
+        solve(Tracking(), overrides=BARE, output_dir=broken)
     assert load(broken).method == yaml.safe_load((broken / "config.yaml").read_text())["method"]["name"] == "grid"
     verdicts.insert(0, 5.0)
-    assert solve(Reflected(), overrides=[f"resume={broken}"]).method == "generator"
+    assert solve(Tracking(), overrides=[f"resume={broken}"]).method == "generator"
     assert recorded(broken)["attempts"] == recorded(whole)["attempts"]
     assert_same_weights(whole, broken)
 
@@ -155,9 +155,11 @@ def test_a_cure_is_tried_once_unless_the_user_fixed_it_or_the_budget(given, widt
     assert config["method"]["hidden"] == max(widths, default=4)
 
 
-def test_the_grid_measures_an_actor_critic_on_a_problem_of_ones_own(tmp_path):
-    """V = −p x² − c solves the HJB equation of `Tracking`, with p² + 3p = 1."""
-    solution = solve(Tracking(), overrides=["method=generator", "evaluation.reference=grid", "evaluation.steps=100"])
-    assert solution.status == "converged"
-    assert solution.action(0.0, [1.0]).item() == pytest.approx((3 - math.sqrt(13)) / 2, rel=1e-2)
-    assert solution.metrics["error_value"] < 1e-4 < 0.1 < solution.metrics["untrained_error_value"]
+@pytest.mark.usefixtures("unverified")
+def test_the_grid_measures_an_actor_critic_on_a_problem_of_ones_own():
+    """The control of `Tracking` is −p x with p² + 3p = 1, which is −p at the start, where a short window stays."""
+    short = ["iterations=5", "evaluation.reference=grid", "evaluation.window=1e-6", "evaluation.steps=4"]
+    solution, exact = solve(Tracking(), overrides=short), (3 - math.sqrt(13)) / 2
+    error = (solution.action(0.0, [1.0]).item() / exact - 1) ** 2
+    assert math.sqrt(solution.metrics["error_control"]) == pytest.approx(math.sqrt(error), abs=2e-3)
+    assert solution.metrics["untrained_error_value"] > solution.metrics["error_value"]

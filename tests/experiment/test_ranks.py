@@ -10,6 +10,7 @@ from jumpcontrol import solve
 
 
 @pytest.mark.filterwarnings("ignore:the solution is unconverged")
+@pytest.mark.usefixtures("unverified")
 def test_two_ranks_share_weights_not_noise_and_resume_bit_for_bit(tmp_path, monkeypatch):
     whole, copy = tmp_path / "whole", tmp_path / "copy"
     settings = [

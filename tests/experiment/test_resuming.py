@@ -9,6 +9,8 @@ from support.wandb_files import offline_runs
 from jumpcontrol import load
 from jumpcontrol.cli import main
 
+pytestmark = pytest.mark.usefixtures("unverified")
+
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 OWN_PROBLEM = """
 from jumpcontrol import Problem

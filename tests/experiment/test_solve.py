@@ -14,7 +14,7 @@ from support.runs import BARE, GENERATOR, PAPER, Tracking, after_rollout, assert
 
 from jumpcontrol import DivergedError, load, solve
 
-pytestmark = pytest.mark.filterwarnings("ignore:the solution is unconverged")
+pytestmark = [pytest.mark.filterwarnings("ignore:the solution is unconverged"), pytest.mark.usefixtures("unverified")]
 
 SHORT = [*PAPER, *BARE, "iterations=4"]
 

@@ -12,6 +12,8 @@ from lightning.pytorch.strategies import DDPStrategy
 from jumpcontrol.solvers.training.config import TrainerConfig
 from jumpcontrol.solvers.training.method import Team
 
+_UNITS = ("days", "hours", "minutes", "seconds")
+
 
 def build_trainer(
     config: TrainerConfig,
@@ -29,7 +31,7 @@ def build_trainer(
         plugins=[_StartedRanks(team), *([files] if files else [])],
         callbacks=list(callbacks),
         max_epochs=1,
-        max_time=config.max_time,
+        max_time=dict(zip(_UNITS, map(int, config.max_time.split(":")), strict=True)) if config.max_time else None,
         detect_anomaly=config.detect_anomaly,
         logger=False,
         enable_checkpointing=False,  # ModelCheckpoint cannot save on a signal; `Checkpoints` says when
