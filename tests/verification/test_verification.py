@@ -59,7 +59,7 @@ class GameCritic(Critic):
         KNOWN["amounts"],
     ],
 )
-def test_an_exact_answer_is_converged(case):
+def test_an_exact_answer_is_converged(case, without_rivals):
     report = examine(case())
     assert report.status == "converged"
     assert max(report.measures.values()) < 1e-3

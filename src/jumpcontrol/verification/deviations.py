@@ -24,6 +24,8 @@ _STATES, _PATHS, _STEPS = 192, (2, 12), 60
 _BRIEF = 0.1
 # The deviations that are tried, as shares of the largest.
 _SHARES = (0.06, 0.12, 0.2, 0.3, 0.45, 0.7, 1.0)
+# In units of what a whole deviation costs.
+_LARGEST_SURPLUS = 2.0
 # The regret does not say where an error lies, so it excuses a smaller offset than itself.
 _EXCUSED = 0.25
 
@@ -52,6 +54,10 @@ def _regret_bounds(
     up, down = (moved(subject, u, sign * DEVIATION * size * which, generator) for sign in (1, -1))
     up, down = torch.where(mine[..., None], up, u), down if continuous else u
     surplus = _surplus(subject, sample, t, x, torch.stack([up, down]).flatten(2), paths, generator)
+    large = (sample.value[:count].abs() / typical(sample.value).clamp_min(1e-100)).clamp_min(1)
+    # Where one path exits or jumps and its twin does not, the surplus is huge, and says no more than a large one.
+    most = _LARGEST_SURPLUS * large * check.loss / (size.shape[1] if continuous else 1)
+    surplus = surplus.clamp(-most, most)
     length = (up - down).square().sum(2).clamp_min(1e-300)
     if subject.gamma > 0:
         # The mean of a Gibbs law moves by its variance times the slope over γ, and gains half of slope times move.
@@ -65,11 +71,10 @@ def _regret_bounds(
         worth, along = torch.stack([objective(own) for own in tried]), ((tried - u) * (up - down)).sum(3) / length
         gains = (worth - worth[0] + along * surplus[:, None]).nan_to_num(-1e100)
         own, cross = (part.gather(1, gains.argmax(1, keepdim=True)).mean((0, 1)) for part in (gains, gains.flip(0)))
-    large = (sample.value[:count].abs() / typical(sample.value).clamp_min(1e-100)).clamp_min(1)
     weight = (size.numel() if continuous else system.agents) * mine * ~answer.stops(t, x)[:, None] / large / check.loss
     low, high = (
-        (weight * part).mean(0) + sign * 2 * (weight * part).std(0) / count**0.5
-        for part, sign in ((cross, -1), (own, 1))
+        (weight * part).mean(0) + errors * (weight * part).std(0) / count**0.5
+        for part, errors in ((cross, -3), (own, 2))
     )
     # With gamma > 0 only the critic's share of the error was measured, which excuses nothing.
     return low.nan_to_num(0), high.nan_to_num(torch.inf) + (torch.inf if subject.gamma > 0 else 0)

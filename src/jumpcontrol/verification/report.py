@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, Self
+
+from torch import Tensor
 
 # An answer within 3% in value and action should pass, and one that is 17% off must not. Each limit lies between.
 LIMITS = {
@@ -21,14 +23,14 @@ LIMITS = {
 FAILED = 1e6
 
 _FIT = "try a larger method.hidden or method.max_iterations, or a smaller initial_spread"
+_REFINE = "try a larger method.max_nodes, or method=generator"
 _SETTLE = "try a smaller method.tolerance and a larger method.max_iterations"
 _ADVICE = {
-    "value_gap": "the critic is off the policy's simulated value by {value_gap:.1%}: " + _FIT,
-    "centred_gap": "the critic's level is about right, but how it varies with the state is off by {centred_gap:.0%}: "
-    + _FIT,
-    "noise": "returns are too noisy to confirm the critic, which may be off by {value_gap:.1%} or more: " + _FIT,
+    "value_gap": "the critic is off the policy's simulated value by {value_gap:.1%}: {fit}",
+    "centred_gap": "how the critic varies with the state is off by {centred_gap:.0%}: {fit}",
+    "noise": "returns are too noisy to confirm the critic, which may be off by {value_gap:.1%} or more: {fit}",
     "action_offset": "the best response differs from the action by {action_gap:.1e} (relative, squared): " + _SETTLE,
-    "regret": "a better action gains as much as if this one were off by {regret:.1e} (relative, squared): " + _FIT,
+    "regret": "a better action gains as much as if this one were off by {regret:.1e} (relative, squared): {fit}",
     "policy_kl": "the policy is at a KL divergence of {policy_kl:.2g} from its best response: "
     "use model=flow, and then a larger method.bins",
     "rival_gain": "{rival} earns at least {rival_gain:.1%} more, so the policy is at a local optimum: "
@@ -120,28 +122,47 @@ class Verification:
         return "\n".join([f"{self.status}: {self.advice}" if self.advice else self.status, *self.summary()])
 
 
-def judge(
-    values: list[list[float]],
-    measures: dict[str, float],
-    limits: Mapping[str, float],
-    flaw: str = "",
-    rival: str = "",
-    noisy: bool = False,
-    grid_advice: str = "",
-) -> Verification:
-    """Converged if there is no flaw and every measure that has a limit is within it. A NaN is within none.
+@dataclass
+class Findings:
+    """What the checks have found so far. Tensors are `[n]`.
 
-    `values` are the four lists of a `Verification`. A wrong value explains the other measures, so it is named first.
+    Attributes:
+        claimed, gap, half_width: the critic's value, what the policy earns beyond it, and the interval of that.
+        noisy: whether the value's error is possible only, and not shown.
+        grid: the `self_check` of a grid's answer.
     """
-    shares = {name: measures[name] / limit for name, limit in limits.items() if name in measures}
-    shares = {name: share if share < FAILED else FAILED for name, share in shares.items()}
-    failed = [name for name in shares if shares[name] > 1]
-    cause = flaw or ("value_gap" if "value_gap" in failed else max(failed, key=shares.__getitem__, default=""))
-    cause = "noise" if cause == "value_gap" and noisy else cause
-    advice = _ADVICE[cause].format(**measures, rival=rival) if cause in _ADVICE else cause
-    excess = FAILED if flaw else max(shares.values(), default=0.0)
-    if grid_advice and not flaw:
-        cause, advice, excess = "grid", grid_advice, excess if excess > 1 else FAILED
-    critic, simulated, half_width, gain = values
-    status = "unconverged" if cause else "converged"
-    return Verification(status, advice, critic, simulated, half_width, gain, measures, cause, excess)
+
+    claimed: Tensor
+    gap: Tensor
+    half_width: Tensor
+    gain: Tensor
+    measures: dict[str, float] = field(default_factory=dict)
+    limits: dict[str, float] = field(default_factory=LIMITS.copy)
+    flaw: str = ""
+    rival: str = ""
+    noisy: bool = False
+    grid: dict[str, Any] | None = None
+
+    def note(self, **figures: Tensor) -> None:
+        self.measures |= {name: float(figure.max()) for name, figure in figures.items()}
+
+    def verdict(self) -> Verification:
+        """Converged if there is no flaw and every measure that has a limit is within it. A NaN is within none."""
+        grid = self.grid or {"measures": {}, "limits": {}, "advice": ""}
+        measures, limits = self.measures | grid["measures"], self.limits | grid["limits"]
+        shares = {name: measures[name] / limit for name, limit in limits.items() if name in measures}
+        shares = {name: share if share < FAILED else FAILED for name, share in shares.items()}
+        failed = sorted((name for name in shares if shares[name] > 1), key=shares.__getitem__, reverse=True)
+        if "value_gap" in failed:
+            # An error in the value explains the others, unless it is only possible.
+            failed.remove("value_gap")
+            failed = [*failed, "noise"] if self.noisy else ["value_gap", *failed]
+        cause = self.flaw or ("grid" if grid["advice"] else next(iter(failed), ""))
+        words = {"rival": self.rival, "fit": _FIT if self.grid is None else _REFINE}
+        advice = _ADVICE[cause].format(**measures, **words) if cause in _ADVICE else grid["advice"] or cause
+        excess = FAILED if self.flaw or (cause and not failed) else max(shares.values())
+        critic, simulated, half_width, gain = (
+            part.tolist() for part in (self.claimed, self.claimed + self.gap, self.half_width, self.gain)
+        )
+        status = "unconverged" if cause else "converged"
+        return Verification(status, advice, critic, simulated, half_width, gain, measures, cause, excess)

@@ -2,7 +2,7 @@
 
 Each sums discounted terms δ along a path. The plain δ = paid + decay·V(next) − V sum to the return less V. The
 corrected ones leave out ∇V·σΔW and the compensated jumps of V, which have mean zero for any V. The third kind is the
-HJB residual times dt: it has neither noise nor the step's bias if V is right, but it cannot see a kink or a boundary.
+HJB residual times dt: it has neither noise nor the step's bias if V is right, but it cannot see a kink.
 """
 
 from collections.abc import Iterable
@@ -11,19 +11,17 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from jumpcontrol.model.randomness import uniform
 from jumpcontrol.numerics.boundaries import land
-from jumpcontrol.numerics.paths import Ending, Position, Transition
+from jumpcontrol.numerics.paths import Position, Transition
 from jumpcontrol.numerics.simulator import confine
 from jumpcontrol.verification.paths import Sample
+from jumpcontrol.verification.residuals import ResidualTerms
 from jumpcontrol.verification.subject import Subject
 
 # Paths end once discounting has left this share of their value, or after this many durations of a long-run mean.
 _NEGLIGIBLE, _DURATIONS = 0.02, 2.0
 # ∇V·σΔW is a difference over this share of the shock, and the jumps' mean takes this many marks.
 _SHOCK_SHARE, _MARKS = 0.3, 2
-# The residual's noise directions and marks, and the points at which the critic is evaluated in one call.
-_DIRECTIONS, _RESIDUAL_MARKS, _POINTS = 12, 12, 20_000
 
 
 @dataclass(frozen=True)
@@ -57,7 +55,7 @@ def measure_returns(
     system, generator = subject.system, torch.Generator().manual_seed(seed + 2)
     value, weight, escaped = _value(subject, start.t, start.x), torch.ones_like(start.t), ~start.alive
     # A reward is still to come where V is near 0, so sizes are |V| plus this.
-    floor, residuals = 0.3 * sample.scale, _Residuals(subject, generator)
+    floor, residuals = 0.3 * sample.scale, ResidualTerms(subject, generator, len(value))
     first, records = (value.abs() + floor).mean(0), []
     for step, end, _ in steps:
         after = _value(subject, end.t, torch.where(end.alive[:, None], end.x, system.initial_state))
@@ -91,38 +89,6 @@ def measure_returns(
         gaps = (sums + rates * left / falling.clamp_min(0.05 / subject.region.duration))[:, None].expand(-1, 2, -1, -1)
     best = 0 if float(sums[0].var(0).sum()) < float(sums[1].var(0).sum()) else 1
     return Returns(gaps[best], gaps[2] if with_residual else None, sums[:2], escaped, vanishes)
-
-
-class _Residuals:
-    """The third kind of δ. A residual costs many evaluations, so it is taken at one step in as many, at random."""
-
-    def __init__(self, subject: Subject, generator: torch.Generator) -> None:
-        self.subject, self.generator = subject, generator
-        self.resolution = subject.resolution(_DIRECTIONS, _RESIDUAL_MARKS)
-        self.cost = (1 + 2 * self.resolution.directions + self.resolution.marks) * (2 if subject.gamma > 0 else 1)
-        self.picked: list[tuple[Tensor, ...]] = []
-        self.finals: list[Tensor] = []
-
-    def note(self, step: Transition, end: Position, weight: Tensor) -> None:
-        system, count = self.subject.system, len(weight)
-        rows = ((uniform((count,), self.generator, weight) < 1 / self.cost) & step.alive).nonzero()[:, 0]
-        factor = self.cost * weight * step.dt * torch.exp(-system.discount * step.dt / 2)
-        self.picked.append((rows + count * len(self.finals), step.t[rows], step.x[rows], factor[rows]))
-        final = weight.new_zeros(count, system.agents)
-        if bool((last := step.alive & (end.ending == Ending.HORIZON)).any()):
-            final[last] = system.terminal_reward(end.x[last]) - _value(self.subject, end.t[last], end.x[last])
-        self.finals.append(final * weight * torch.exp(-system.discount * step.dt))
-
-    def terms(self) -> Tensor:
-        """`[S,B,n]`."""
-        subject, terms = self.subject, torch.stack(self.finals)
-        rows = max(8, subject.count(_POINTS) // (self.cost * subject.system.agents))
-        picked = (torch.cat(part).split(rows) for part in zip(*self.picked, strict=True))
-        for index, t, x, factor in zip(*picked, strict=True):
-            if len(index) > 0:
-                residual = subject.residual(t, x, self.resolution, self.generator)
-                terms.flatten(0, 1).index_add_(0, index, factor * residual)
-        return terms
 
 
 def _value(subject: Subject, t: Tensor, x: Tensor) -> Tensor:

@@ -20,8 +20,8 @@ from jumpcontrol.verification.report import LIMITS
 from jumpcontrol.verification.returns import Returns, measure_returns
 from jumpcontrol.verification.subject import Subject
 
-_SCREENING_PATHS, _SCREENING_STEPS = 16, 100
-_MATCH_PATHS, _MATCH_STEPS = 128, 250
+_SCREENING_PATHS, _SCREENING_STEPS = 16, 80
+_MATCH_PATHS, _MATCH_STEPS = 64, 150
 # Stopping rivals wait for these shares of the duration, or stop within these shares of the value's size.
 _WAITS, _MARGINS = (0.02, 0.1, 0.5), (0.02, 0.1)
 # Two answers are alike if their values differ by this share, or else their actions (squared) and where they stop.
@@ -48,7 +48,7 @@ class Rival:
     share: float
 
 
-def find_rival(subject: Subject, sample: Sample, gap: Tensor, seed: int, tabulated: bool) -> Rival | None:
+def find_rival(subject: Subject, sample: Sample, gap: Tensor, seed: int) -> Rival | None:
     """The first that wins by more than the limit, or else the best. The policy earns `gap [n]` beyond its critic."""
     system, generator, best = subject.system, torch.Generator().manual_seed(seed), None
     # A constant reward adds to the value, but not to what is at stake.
@@ -57,14 +57,14 @@ def find_rival(subject: Subject, sample: Sample, gap: Tensor, seed: int, tabulat
     paths, match = subject.count(_MATCH_PATHS), next_seed(generator)
     t = torch.cat([0 * sample.t[:paths], sample.t[:paths]]).repeat(2, 1)
     x = torch.cat([subject.region.centre.expand(paths, -1), sample.x[:paths]]).repeat(2, 1)
-    strides = t.new_tensor([0.5, 1.0]).repeat_interleave(2 * paths)[:, None]
+    strides = t.new_tensor([0.7, 1.4]).repeat_interleave(2 * paths)[:, None]
 
     def play(strategy: Strategy) -> Returns:
         steps = follow(subject, strategy, Position.at(t, x), match, _MATCH_STEPS, strides)
         return measure_returns(subject, sample, Position.at(t, x), steps, match)
 
     own = cache(lambda: play(Strategy(subject.behaviour, subject.answer.stopping_rule)))
-    for family in _families(subject, sample, gap + LIMITS["rival_gain"] * stake, generator, tabulated):
+    for family in _families(subject, sample, gap + LIMITS["rival_gain"] * stake, generator):
         if (candidate := _screen(subject, sample, family, gap, stake, generator)) is None:
             continue
         rival, agent = play(family.strategy(torch.full((len(x),), candidate), t)), int(family.agents[candidate])
@@ -88,7 +88,7 @@ def _screen(
     count, seed = len(family.agents), next_seed(generator)
     if count == 1:
         return 0
-    paths = subject.count(_SCREENING_PATHS * (8 if family.from_anywhere else 1))
+    paths = subject.count(_SCREENING_PATHS * (4 if family.from_anywhere else 1))
     t, x = sample.t[:paths].repeat(count, 1), sample.x[:paths].repeat(count, 1)
     start = Position.at(t, x) if family.from_anywhere else Position.at(0.0, subject.region.centre.expand_as(x))
     strategy = family.strategy(torch.arange(count).repeat_interleave(paths), start.t)
@@ -100,12 +100,10 @@ def _screen(
     mean = gains.mean(1).nan_to_num(-torch.inf, -torch.inf)
     mean[returns.escaped.reshape(count, paths).double().mean(1) > 0.5] = -torch.inf
     best = int((mean - error.nan_to_num(0)).argmax())
-    return best if float(mean[best] + 2 * error[best]) > LIMITS["rival_gain"] else None
+    return best if float(mean[best] + error[best]) > LIMITS["rival_gain"] else None
 
 
-def _families(
-    subject: Subject, sample: Sample, to_beat: Tensor, generator: torch.Generator, tabulated: bool
-) -> Iterator[Family]:
+def _families(subject: Subject, sample: Sample, to_beat: Tensor, generator: torch.Generator) -> Iterator[Family]:
     """The cheapest first. The grid's own answer is the best within its domain, so only distant rewards remain."""
     system, stops = subject.system, subject.answer.stopping_rule
 
@@ -117,7 +115,7 @@ def _families(
 
     if system.action_dim > 0:
         yield from family("heading for a distant reward", distant_rewards(subject, sample, generator))
-    if tabulated:
+    if subject.tabulated:
         return
     if system.criterion.stopping:
         yield _other_stopping_rules(subject, sample)

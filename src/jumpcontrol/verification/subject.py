@@ -24,6 +24,16 @@ class Subject:
     gamma: float
     region: Region
 
+    @property
+    def self_check(self) -> dict[str, Any] | None:
+        """A grid's `measures` of its own error, their `limits` and its `advice`."""
+        return getattr(self.answer.critic, "self_check", None)
+
+    @property
+    def tabulated(self) -> bool:
+        """Whether the answer is a grid's table, which has no second derivatives."""
+        return self.self_check is not None
+
     def count(self, usual: int) -> int:
         """How many paths or states to use instead of the `usual` number."""
         share = min(1, _MANY_STATES / self.system.state_dim, _MANY_AGENTS / self.system.agents)
@@ -42,17 +52,6 @@ class Subject:
     def resolution(self, directions: int, marks: int) -> Resolution:
         jumps = self.system.jumps
         return Resolution(min(self.system.noise_dim, directions), jumps.nodes_for(marks, marks, marks) if jumps else 0)
-
-    def residual(self, t: Tensor, x: Tensor, resolution: Resolution, generator: torch.Generator) -> Tensor:
-        """`[B,n]`, an unbiased sample of f̃ + (∂ₜ + 𝓛^π)V − βV, less any long-run mean."""
-        system, noise, samples = self.system, self.noise(len(x), generator), []
-        for sign in (1, -1) if self.gamma > 0 else (1,):
-            u, bonus = self.behaviour(t, x, sign * noise)
-            u = system.admissible(t, x, u)
-            stencil = build_stencil(system, t, x, u, self.region.length(x), resolution, generator)
-            value, generated = self.answer.generated(stencil)
-            samples.append(system.reward(t, x, u) + bonus + generated - system.discount * value)
-        return torch.stack(samples).mean(0) - self.mean_reward
 
     @property
     def mean_reward(self) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from jumpcontrol.model.randomness import next_seed
 from jumpcontrol.numerics.paths import Position
+from jumpcontrol.numerics.structure import is_smooth
 from jumpcontrol.verification.paths import Sample, Strategy, follow, typical
 from jumpcontrol.verification.report import LIMITS
 from jumpcontrol.verification.returns import measure_returns
@@ -19,9 +20,11 @@ from jumpcontrol.verification.subject import Subject
 _STARTS, _AT_INITIAL_STATE = 32, 8
 # While the result is undecided, effort grows: pairs of paths from each start, the fine stride, and the most steps.
 _EFFORTS = ((4, 1.0, 150), (16, 0.5, 300), (32, 0.3, 500))
+# No further effort follows one of this many steps of one path in a small problem, over its number.
+_WORK = 300_000
 _REMAINING_BIAS = 0.5
 # An error that is only possible, and not shown, counts for this share of itself.
-_DOUBT = 1 / 3
+_DOUBT = 0.4
 
 
 @dataclass(frozen=True)
@@ -48,29 +51,46 @@ class ValueCheck:
         return self.low.maximum(_DOUBT * self.high)
 
 
-def check_value(subject: Subject, sample: Sample, generator: torch.Generator, smooth: bool) -> ValueCheck:
-    """`smooth` says that the critic has second derivatives, and a small residual."""
+def check_value(subject: Subject, sample: Sample, generator: torch.Generator, thorough: bool) -> ValueCheck:
+    """Unless it is to be `thorough`, the least effort is made, whatever that leaves undecided."""
     system, limit, starts = subject.system, LIMITS["value_gap"], max(8, subject.count(_STARTS))
-    smooth &= not (system.criterion.stopping or system.states.can_exit or system.states.kinds - {None, "wrap"})
     own, initial = Strategy(subject.behaviour, subject.answer.stopping_rule), starts * _AT_INITIAL_STATE // _STARTS
     t = torch.cat([sample.t.new_zeros(initial, 1), sample.t[:starts]])
     x = torch.cat([subject.region.centre.expand(initial, -1), sample.x[:starts]])
-    value, width = subject.answer.value(t, x), max(system.agents, system.state_dim / 25)
-    for pairs, stride, most in _EFFORTS[: 3 if width <= 2 else 2 if width <= 12 else 1]:
+    value, smooth = subject.answer.value(t, x), not subject.tabulated and _is_smooth(subject, sample)
+    for effort, (pairs, stride, most) in enumerate(_EFFORTS):
         start, seed = Position.at(t.repeat(2 * pairs, 1), x.repeat(2 * pairs, 1)), next_seed(generator)
         strides = t.new_tensor([stride, 2 * stride]).repeat_interleave(pairs * len(x))[:, None]
-        steps = follow(subject, own, start, seed, most, strides)
-        returns = measure_returns(subject, sample, start, steps, seed, smooth)
-        check = _summary(subject, sample, value, returns.gap, initial, returns.vanishes, False)
-        # Where the plain returns show an error, the residual has missed a kink or a bubble, or the step is too long.
-        if returns.by_residual is not None and bool((check.low <= limit).all() & (check.high <= 5 * limit).all()):
+        taken: list[Tensor] = []
+        steps = follow(subject, own, start, seed, most, strides, taken)
+        returns = measure_returns(subject, sample, start, steps, seed, not subject.tabulated)
+        check = plain = _summary(subject, sample, value, returns.gap, initial, returns.vanishes, False)
+        if returns.by_residual is not None:
             other = _summary(subject, sample, value, returns.by_residual, initial, returns.vanishes, True)
-            check = other if bool((other.high <= check.high.clamp_max(limit)).all()) else check
-        if bool((check.error <= limit).all() & (check.centred <= LIMITS["centred_gap"]).all()):
+            check = other if _may_replace(other, plain, smooth) else plain
+        # A grid has measured its own error, so only one that shows counts against it.
+        passes = bool(((check.low if subject.tabulated else check.error) <= limit).all())
+        if (passes and bool((check.centred <= LIMITS["centred_gap"]).all())) or bool((check.low > 2 * limit).any()):
             break
-        if bool((check.low > 2 * limit).any()) or not check.vanishes:
+        work = len(taken) * len(start.x) * max(system.agents / 2, system.state_dim / 25, 1)
+        if not (thorough and check.vanishes) or work > _WORK / (effort + 1):
             break
     return check
+
+
+def _may_replace(by_residual: ValueCheck, plain: ValueCheck, smooth: bool) -> bool:
+    """If it is tighter, and the returns do not show it to have missed a bubble. Beside a kink they must bear it out."""
+    limit = LIMITS["value_gap"]
+    tighter = (by_residual.high - by_residual.low).max() <= (plain.high - plain.low).max()
+    agrees = (plain.low <= by_residual.high.clamp_min(limit)).all()
+    borne_out = smooth or bool((plain.high <= 4 * limit).all() & (by_residual.error <= limit).all())
+    return bool(tighter & agrees) and borne_out
+
+
+def _is_smooth(subject: Subject, sample: Sample) -> bool:
+    system, count = subject.system, max(8, subject.count(128) // subject.system.agents)
+    t, x, critic = sample.t[:count], sample.x[:count], subject.answer.critic
+    return is_smooth(lambda t, x: critic(t, x, system), t, x, 0.0, 0.4 * subject.region.length(x), system.states)
 
 
 def _summary(
@@ -106,20 +126,3 @@ def _size_bounds(samples: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
     each, allowance = squares(samples), squares(bias).mean(0).relu().sqrt()
     mean, error = each.mean(0), 2 * each.std(0) / len(each) ** 0.5
     return ((mean - error).relu().sqrt() - allowance).relu(), (mean.relu() + error).sqrt() + allowance
-
-
-def relative_residual(subject: Subject, sample: Sample, generator: torch.Generator) -> Tensor:
-    """`[n]`: the root mean square of the HJB residual where the policy goes on, against how much its terms vary.
-
-    The product of two independent samples is free of their noise, and only what stands clear of its own counts.
-    """
-    system = subject.system
-    count = max(16, subject.count(256) // system.agents)
-    t, x, value = sample.t[:count], sample.x[:count], sample.value[:count]
-    resolution, going = subject.resolution(32 if system.agents <= 12 else 4, 16), ~subject.answer.stops(t, x)
-    first = subject.residual(t, x, resolution, generator)
-    exact = resolution.is_exact(system) and subject.gamma == 0
-    second = first if exact else subject.residual(t, x, resolution, generator)
-    terms = (value - sample.value.median(0).values).abs().maximum(sample.variation) + 1e-3 * value.abs()
-    squares = torch.where(going[:, None], first * second, 0) / (terms / subject.region.duration).clamp_min(1e-100) ** 2
-    return (squares.mean(0) - (0 if exact else 2 * squares.std(0) / len(x) ** 0.5)).relu().sqrt()
