@@ -21,7 +21,7 @@ from jumpcontrol.verification.returns import Returns, measure_returns
 from jumpcontrol.verification.subject import Subject
 
 _SCREENING_PATHS, _SCREENING_STEPS = 16, 80
-_MATCH_PATHS, _MATCH_STEPS = 64, 150
+_MATCH_PATHS, _MATCH_STEPS = 128, 120
 # Stopping rivals wait for these shares of the duration, or stop within these shares of the value's size.
 _WAITS, _MARGINS = (0.02, 0.1, 0.5), (0.02, 0.1)
 # Two answers are alike if their values differ by this share, or else their actions (squared) and where they stop.
@@ -88,7 +88,7 @@ def _screen(
     count, seed = len(family.agents), next_seed(generator)
     if count == 1:
         return 0
-    paths = subject.count(_SCREENING_PATHS * (4 if family.from_anywhere else 1))
+    paths = subject.count(_SCREENING_PATHS * (8 if family.from_anywhere else 1))
     t, x = sample.t[:paths].repeat(count, 1), sample.x[:paths].repeat(count, 1)
     start = Position.at(t, x) if family.from_anywhere else Position.at(0.0, subject.region.centre.expand_as(x))
     strategy = family.strategy(torch.arange(count).repeat_interleave(paths), start.t)

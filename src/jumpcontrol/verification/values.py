@@ -68,8 +68,8 @@ def check_value(subject: Subject, sample: Sample, generator: torch.Generator, th
         if returns.by_residual is not None:
             other = _summary(subject, sample, value, returns.by_residual, initial, returns.vanishes, True)
             check = other if _may_replace(other, plain, smooth) else plain
-        # A grid has measured its own error, so only one that shows counts against it.
-        passes = bool(((check.low if subject.tabulated else check.error) <= limit).all())
+        # A grid has measured its own error, so only a gross one need be ruled out.
+        passes = bool(((check.low.maximum(check.high / 4) if subject.tabulated else check.error) <= limit).all())
         if (passes and bool((check.centred <= LIMITS["centred_gap"]).all())) or bool((check.low > 2 * limit).any()):
             break
         work = len(taken) * len(start.x) * max(system.agents / 2, system.state_dim / 25, 1)
