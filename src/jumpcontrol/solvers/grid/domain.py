@@ -21,7 +21,7 @@ _FIRST_REACH, _DISTANT_REACH = 2.5, 5.5
 # The coarse grids' spacing in ξ, and the number of points searched for landmarks, by the continuous states.
 _SPACING = (0.1, 0.1, 0.25, 0.5)
 _SEARCH_POINTS = (0, 4096, 60_000, 100_000)
-_LANDMARKS = 3
+_LANDMARKS, _PATH_POINTS = 3, 2048
 # Successive widenings, in ξ. They grow, so that a slowly fading edge is not mistaken for one that has faded.
 _WIDENINGS = (1.0, 1.0, 1.5, 2.5, 4.0, 6.0, 9.0, 13.0)
 _INTEGER_WIDENING = 0.6
@@ -35,10 +35,15 @@ _COARSE_LEVEL = 4
 
 @dataclass(frozen=True)
 class Plan:
-    """The nodes of the last coarse grid along each axis, and how much error arises at each."""
+    """The nodes of the last coarse grid along each axis, and how much error arises at each.
+
+    Attributes:
+        paths: `[P,D]`, a sample of where the policy goes, short of the margin that the last widening added.
+    """
 
     nodes: list[Array]
     needs: list[Array]
+    paths: Array
 
 
 class Domain:
@@ -57,7 +62,7 @@ class Domain:
         accurate, must then not go much farther.
         """
         self.precision = min(tolerance, 1e-5) ** 0.5 / 10
-        self.first = self.nodes = nodes = self._nodes(self._first_ranges())
+        self.first = self.checked = self.nodes = nodes = self._nodes(self._first_ranges())
         if refusal := self._refusal(nodes):
             raise InputError(refusal)
         self.solution = self._solve(nodes, None)
@@ -79,14 +84,17 @@ class Domain:
                     return
                 self.gap = sum(stakes.values()) ** 2
             needed = {side: turns[side] for side, stake in stakes.items() if not stake < max(stakes.values()) / 20}
-            nodes = self._widened(nodes, needed)
+            self.checked = nodes = self._widened(nodes, needed)
             turns |= {side: turn + 1 for side, turn in needed.items()}
         self._polish()
 
-    def plan(self, occupancy: Array) -> Plan:
+    def plan(self) -> Plan:
         """Error arises where the paths go, and the more so where the value bends."""
         mesh, bends = self.solution.mesh, self.solution.links.bends(self.solution.value)
-        stake, plan = occupancy * self.solution.sizes(), Plan([], [])
+        occupancy = self.solution.occupancy()
+        stake, paths = occupancy * self.solution.sizes(), self.solution.sample(occupancy, _PATH_POINTS)
+        low, high = np.transpose([(nodes[0], nodes[-1]) for nodes in self.checked])
+        plan = Plan([], [], paths[((paths >= low) & (paths <= high)).all(1)])
         for i, nodes in enumerate(self.nodes):
             mass, error, share = (
                 np.interp(nodes, mesh.axes[i].nodes, np.bincount(mesh.index[i], part))
@@ -106,7 +114,9 @@ class Domain:
         wishes = np.array([len(nodes[i]) * math.sqrt(plan.needs[i].sum()) for i in moving]) + 1e-150
         usual = np.array([0.4 if self.stretches[i].kind == "time" else 1.0 for i in moving])
         tilt = np.log(wishes / usual)
-        shares = usual * np.exp((tilt - tilt.mean()).clip(-0.5, 0.5))
+        # Correlated noise needs cells of like shape; nothing ties a time step to a cell.
+        most = 0.5 if len(self.continuous) > 1 else 1.3
+        shares = usual * np.exp((tilt - tilt.mean()).clip(-most, most))
         for i, count in zip(moving, shares * (size / shares.prod()) ** (1 / len(moving)), strict=True):
             nodes[i] = self.stretches[i].fitted(nodes[i], plan.needs[i], max(round(count), 5))
         return self._mesh(nodes)
@@ -134,11 +144,11 @@ class Domain:
         return solution
 
     def _change_from(self, narrow: GridSolution) -> float:
-        before, after = (s.mesh.interpolate(s.value, self.equation.starts) for s in (narrow, self.solution))
-        gap, usual = value_gap(before, after, narrow.gain, self.solution.gain), np.abs(after).mean() + 1e-100
+        before, after = narrow.value_at(self.equation.starts), self.solution.value_at(self.equation.starts)
+        gap, usual = value_gap(before, after, narrow.level, self.solution.level), np.abs(after).mean() + 1e-100
         if self.far is None:
             return gap
-        before, after = (s.mesh.interpolate(s.value, self.far) for s in (narrow, self.solution))
+        before, after = narrow.value_at(self.far), self.solution.value_at(self.far)
         return max(gap, _FAR_WEIGHT * float(np.mean(((after - before) / (np.abs(after) + usual)) ** 2)))
 
     def _polish(self) -> None:

@@ -12,9 +12,9 @@ from jumpcontrol.solvers.grid.scheme.evaluation import Evaluation, fixed_point
 from jumpcontrol.solvers.grid.scheme.mesh import Mesh
 from jumpcontrol.solvers.grid.search import improve_control, make_feasible
 
-# The monotone scheme has found its basin once no node's value changes by more than this share.
-_BASIN = 3e-3
-_MONOTONE_STEPS, _CORRECTED_STEPS = 150, 30
+# The monotone scheme has found its basin once no node's value changes by more than these shares.
+_BASIN, _FAR_BASIN = 3e-3, 0.2
+_CORRECTED_STEPS = 30
 # Steps of the inner iteration on one factorisation: for the correction alone, and with lagged jumps or a period.
 _INNER_STEPS, _LAGGED_STEPS = 25, 60
 # Up to this many nodes, a scan of all actions costs less than the calls around it.
@@ -22,6 +22,8 @@ _ALWAYS_SCAN = 3000
 # The correction fades out as second differences grow from this share of the value to twice it. Where the grid does
 # not resolve the value it overshoots, and the policy then gambles on reaching the overshoot.
 _BEND = 0.2
+# Without a discount it also fades out below this share of the usual value.
+_TAIL = 0.03
 # With the equation's `long_view`, paths are followed for this many discount times on average.
 _LONG = 4.0
 
@@ -42,6 +44,7 @@ class GridSolution:
         self.value, self.action, self.gain = np.zeros(mesh.size), equation.resting(mesh.size), 0.0
         self.bonus, self.stops = np.zeros(mesh.size), np.zeros(mesh.size, bool)
         self.iterations, self.change, self.trust = 0, np.inf, np.zeros(mesh.size)
+        self.evaluation: Evaluation | None = None
         self.gibbs: Gibbs | None = None
         self.scores: Array | None = None
         self.payoff = np.full(mesh.size, -np.inf)
@@ -60,18 +63,37 @@ class GridSolution:
         self.policy = self.action[None], np.ones((1, mesh.size))
         self.transitions = self.chain.transitions(*self.policy, self.bonus)
 
-    def settle(self, tolerance: float) -> None:
-        """Iterate the monotone scheme, which converges from any policy, until no node that matters changes."""
-        self.watched = self.mesh.nearest(self.equation.starts)
+    @property
+    def level(self) -> float:
+        """The average reward, in the value's units."""
+        return self.gain * self.equation.region.duration
+
+    def value_at(self, points: Array) -> Array:
+        return self.mesh.interpolate(self.value, points)
+
+    def action_of(self, other: "GridSolution", points: Array) -> Array:
+        """Another grid's control at `points`, or its likeliest choice."""
+        if self.equation.choices is not None and other.scores is not None:
+            return self.equation.choices[other.scores.argmax(0)[other.mesh.nearest(points)]]
+        return other.mesh.interpolate(other.action, points)
+
+    def settle(self, tolerance: float) -> bool:
+        """Iterate the monotone scheme, which converges from any policy, until no node that matters changes.
+
+        News of a reward may travel one cell a step. Returns whether it had time to.
+        """
+        self.watched, self.trust = self.mesh.nearest(self.equation.starts), np.zeros(self.mesh.size)
         self._evaluate(tolerance)
-        for step in range(_MONOTONE_STEPS):
+        for step in range(60 + min(sum(self.mesh.shape), 5_000_000 // self.mesh.size)):
             before = self.value
             self._step(tolerance, scan=step < 3 or self.mesh.size <= _ALWAYS_SCAN)
-            # A node that is far worse than any start attracts no path, so it matters only as the starts show.
+            # A node that is far worse than any start attracts no path, unless it is still far from its own value.
             starts = self.value[self.watched]
             matters = self.value > starts.min() - np.ptp(starts) - np.abs(starts).mean()
-            if not (self.change > tolerance or (np.abs(self.value - before) > _BASIN * self.sizes())[matters].any()):
-                return
+            moving = np.abs(self.value - before) > np.where(matters, _BASIN, _FAR_BASIN) * self.sizes()
+            if not (self.change > tolerance or moving.any()):
+                return True
+        return False
 
     def polish(self, watched: Array, tolerance: float) -> None:
         """Iterate the corrected scheme until the value at the points `watched` changes by less than `tolerance`."""
@@ -89,12 +111,12 @@ class GridSolution:
 
     def occupancy(self) -> Array:
         """`[N]`: the start states and where the policy takes them, in equal parts for each of a few horizons."""
+        assert self.evaluation is not None
         equation, held = self.equation, self.evaluation.held
         nodes, weights = self.mesh.weights(equation.starts)
         starts = np.bincount(nodes.ravel(), weights.ravel(), self.mesh.size) / len(equation.starts)
-        rates = [equation.discount + 0.5 / equation.region.time_scale] + [
-            equation.discount / _LONG
-        ] * equation.long_view
+        soon, long = equation.discount + 0.5 / equation.region.time_scale, equation.discount / _LONG
+        rates = [soon, long] if equation.long_view else [soon]
         others = (Evaluation(self.chain, self.transitions, rate, held) for rate in rates)
         parts = [starts, *(evaluation.occupancy(starts) for evaluation in (self.evaluation, *others))]
         return np.mean([part / part.sum() for part in parts if part.sum() > 0], 0)
@@ -117,6 +139,12 @@ class GridSolution:
         """`[N]`: the size of the value, but at least its usual one."""
         return np.abs(self.value) + np.abs(self.value[self.watched]).mean() + 1e-100
 
+    def contrast(self) -> Array:
+        """`[N]`: a change of value that is large there, even if a few start states are worth far more or less."""
+        usual = self.value[self.watched]
+        low, middle, high = np.quantile(usual, [0.25, 0.5, 0.75])
+        return np.abs(self.value - middle) + high - low + 1e-4 * (abs(middle) + usual.std()) + 1e-300
+
     def continuation(self) -> Array:
         """`[N]`: the value of going on, which is below the payoff where the policy stops."""
         loss, rate = self._residual()
@@ -131,14 +159,13 @@ class GridSolution:
         old, points = previous.mesh, self.mesh.points
         self.value, self.gain = old.interpolate(previous.value, points), previous.gain
         self.bonus = old.interpolate(previous.bonus, points)
+        self.action = self.action_of(previous, points)
         self.stops = old.interpolate(previous.stops.astype(float), points) > 0.5
-        listed = self.equation.choices is not None
-        self.action = previous.action[old.nearest(points)] if listed else old.interpolate(previous.action, points)
-        if previous.scores is not None:
-            self.action = self.equation.choices[previous.scores.argmax(0)[old.nearest(points)]]
+        # The payoff may fall off a cliff between two of the old nodes.
+        self.stops &= self.payoff >= self.value - 0.05 * np.abs(self.value)
 
     def _step(self, tolerance: float, scan: bool) -> None:
-        before, gain = self.value[self.watched], self.gain
+        before, level = self.value[self.watched], self.level
         self._improve(scan)
         unsolved = self._evaluate(tolerance)
         if not np.isfinite(self.value).all():
@@ -146,29 +173,30 @@ class GridSolution:
                 "the value on the grid is not finite: check that the discount exceeds the reward's growth, "
                 "and that the actions and states have the bounds they need"
             )
-        self.change = max(np.sqrt(value_gap(before, self.value[self.watched], gain, self.gain)), unsolved)
+        after = self.value[self.watched]
+        typical = np.median(np.abs(after - before) / (self.contrast()[self.watched] + np.abs(after)))
+        self.change = max(np.sqrt(value_gap(before, after, level, self.level)), typical, unsolved)
 
     def _resolved(self) -> Array:
         bend = self.links.bends(self.value)[self.mesh.moving].sum(0)
-        return (2 - bend / self._contrast(0.1) / _BEND).clip(0, 1)
-
-    def _contrast(self, share: float) -> Array:
-        """`[N]`: how far the value is from the usual ones, or they from each other, plus a `share` of their level."""
-        usual = self.value[self.watched]
-        return np.abs(self.value - np.median(usual)) + usual.std() + share * np.abs(usual).mean() + 1e-300
+        if not self.equation.total:
+            usual = self.value[self.watched]
+            size = np.abs(self.value - np.median(usual)) + usual.std() + 0.1 * np.abs(usual).mean() + 1e-300
+            return (2 - bend / size / _BEND).clip(0, 1)
+        # With no discount, a ripple where the value all but vanishes would trap the policy there for good.
+        size = np.abs(self.value) + 1e-300
+        return np.minimum(2 - bend / size / _BEND, size / (_TAIL * size[self.watched].mean()) - 0.1).clip(0, 1)
 
     def _curvature(self, value: Array) -> Array:
-        return (
-            self.links.curvature(value) * self.trust
-            if self.trust.any()
-            else np.zeros((len(self.mesh.axes), self.mesh.size))
-        )
+        if not self.trust.any():
+            return np.zeros((len(self.mesh.axes), self.mesh.size))
+        return self.links.curvature(value) * self.trust
 
     def _evaluate(self, tolerance: float) -> float:
         """Find the present policy's value. Returns the relative change in the last inner step."""
         links, transitions, average = self.links, self.transitions, self.equation.criterion.average
         held = links.fixed | self.stops
-        vars(self).pop("evaluation", None)  # two sets of factors would double the memory
+        self.evaluation = None  # two sets of factors would double the memory
         self.evaluation = evaluation = Evaluation(self.chain, transitions, self.equation.discount, held)
         given = np.where(links.outside, links.fixed_value, np.maximum(np.where(links.fixed, 0, -np.inf), self.payoff))
         duration = evaluation.step(1.0 * ~held, np.zeros(len(held))) if average else None
@@ -195,11 +223,13 @@ class GridSolution:
 
     def _improve(self, scan: bool) -> None:
         chain, equation, gamma, rows = self.chain, self.equation, self.equation.gamma, np.arange(self.mesh.size)
-        chain.look_ahead(self.value, self._curvature(self.value), self._contrast(1e-4) + gamma)
+        chain.look_ahead(self.value, self._curvature(self.value), self.contrast() + gamma)
         chances = np.ones((1, len(rows)))
         if equation.choices is not None:
             actions = np.repeat(equation.choices[:, None], len(rows), 1)
             scores = chain.hamiltonian(rows, actions)
+            # In a tie the present choice stays.
+            scores += (actions == self.action).all(2) * 1e-11 * np.nan_to_num(np.abs(scores), posinf=0)
             self.scores = np.where(np.isfinite(scores).any(0), scores - scores.max(0), 0)
             if gamma > 0:
                 chances = special.softmax(self.scores / gamma, 0)
@@ -211,7 +241,7 @@ class GridSolution:
             self.gibbs.improve()
             actions, chances, self.bonus = self.gibbs.actions, self.gibbs.chances, gamma * self.gibbs.entropy
         else:
-            actions = improve_control(chain, self.action, scan, damped=self.trust.any())[None]
+            actions = improve_control(chain, self.action, scan)[None]
         self.action = np.einsum("kn,knm->nm", chances, actions)[self.nearest_free]
         if self.action.shape[1]:
             self.policy = actions, chances
@@ -230,11 +260,11 @@ class GridSolution:
         return total if transitions.jumps is None else total + transitions.jumps @ value, rate + 1e-300
 
 
-def value_gap(first: Array, second: Array, first_gain: float = 0.0, second_gain: float = 0.0) -> float:
-    """Relative and squared: of the values or the average rewards, and a tenth of that of their shapes."""
+def value_gap(first: Array, second: Array, first_level: float = 0.0, second_level: float = 0.0) -> float:
+    """Relative and squared: of the values, or of the average rewards' `level`, and a tenth of that of the shapes."""
     difference, size = first - second, np.mean(second**2) + 1e-300
-    level = np.mean(difference**2) / size
-    if first_gain or second_gain:
-        level = (first_gain - second_gain) ** 2 / (second_gain**2 + 1e-300)
+    gap = np.mean(difference**2) / size
+    if first_level or second_level:
+        gap = (first_level - second_level) ** 2 / (second_level**2 + 1e-2 * size)
     # A value that is all but constant has no shape to speak of.
-    return float(max(level, 0.1 * difference.var() / (second.var() + 1e-6 * size)))
+    return float(max(gap, 0.1 * difference.var() / (second.var() + 1e-6 * size)))

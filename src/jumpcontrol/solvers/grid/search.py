@@ -13,18 +13,18 @@ Score = Callable[[Array, Array], Array]
 
 # The first step of the local search, as a share of the action's size. A parabola's bias is of its square.
 _STEP = 0.02
-_ROUNDS = 6
+_ROUNDS, _FEASIBILITY_SCANS = 6, 24
 # The scan tries these multiples of the action's scale, and of its present distance from a bound.
 _MULTIPLES = np.array([-8, -2, -0.7, 0, 0.7, 2, 8])
-_FACTORS = np.array([1e-3, 0.1, 4])
+_FACTORS = np.array([0.3, 0.03, 3])
 # A gain must exceed this share of the score, so that an action that does not matter stays as it is.
 _TIE = 1e-11
 
 
-def improve_control(chain: Chain, u: Array, scan: bool, damped: bool) -> Array:
+def improve_control(chain: Chain, u: Array, scan: bool) -> Array:
     """Actions `[N,m]` that are no worse than `u`: the best of the neighbours', of a wide `scan`, and nearby.
 
-    If `damped`, an action at most triples, so that a ripple in the value cannot send it far away.
+    An action at most triples, so that a ripple in the value cannot send it far away.
     """
     rows = np.flatnonzero(~chain.links.fixed)
     if not u.shape[1] or not len(rows):
@@ -36,9 +36,8 @@ def improve_control(chain: Chain, u: Array, scan: bool, damped: bool) -> Array:
         other = u[chain.links.to[axis][:, rows]]
         switch = np.flatnonzero((np.abs(other - search.u) > 4 * search.steps()).any((0, 2)))
         search.attempt(switch, other[:, switch])
-    if damped:
-        reach = 2 * (search.scale + np.abs(search.u - search.neutral))
-        search.box = np.maximum(search.u - reach, search.low), np.minimum(search.u + reach, search.high)
+    reach = 2 * (search.scale + np.abs(search.u - search.neutral))
+    search.box = np.maximum(search.u - reach, search.low), np.minimum(search.u + reach, search.high)
     if scan:
         search.scan(everywhere)
     search.climb(everywhere)
@@ -63,8 +62,13 @@ def make_feasible(chain: Chain, u: Array) -> tuple[Array, Array]:
         u[rows], score[rows] = options[scores.argmax(0), np.arange(len(rows))], scores.max(0)
     elif len(rows) and u.shape[1]:
         search = _Search(chain, chain.feasibility, rows, u[rows])
-        for _ in range(4):
-            search.scan(np.flatnonzero(search.best < 0))
+        some = np.arange(len(rows))
+        for _ in range(_FEASIBILITY_SCANS):
+            before = search.best[some]
+            search.scan(some)
+            some = some[(search.best[some] < 0) & (search.best[some] > 0.99 * before)]
+            if not len(some):
+                break
         u[rows], score[rows] = search.u, search.best
     return u, np.isinf(score)
 

@@ -17,7 +17,7 @@ WHOLE_RANGE, LEAST_REACH = 64, 8
 # finest grid without and with time.
 FEWEST = (1, 48, 20, 10)
 FEWEST_STEPS = 12
-_NODES = ((1, 256), (2048, 32_000), (140_000, 170_000), (50_000, 120_000))
+_NODES = ((1, 256), (2048, 48_000), (140_000, 170_000), (50_000, 120_000))
 # Integer states multiply those sizes, up to these.
 _NODES_WITH_INTEGERS = ((1, 300_000), (60_000, 120_000), (160_000, 200_000), (60_000, 120_000))
 # Without `max_nodes`, no grid is larger. SuperLU reserves about 700 bytes for each entry of a matrix.
@@ -47,7 +47,7 @@ def grid_refusal(system: System, settings: GridSettings | None = None, gamma: fl
     return size_refusal([FEWEST_STEPS] * timed + shape, timed, settings or GridSettings())
 
 
-def size_refusal(shape: Sequence[int], timed: bool, settings: GridSettings) -> str | None:
+def size_refusal(shape: Sequence[int], timed: int, settings: GridSettings) -> str | None:
     nodes, space = math.prod(shape), shape[timed:]
     sizes = " × ".join(map(str, shape)) if len(shape) <= 6 else f"{nodes:.3g}"
     if nodes > (settings.max_nodes or _MOST_NODES):
@@ -67,7 +67,7 @@ def finest_size(equation: Equation, integers: Sequence[int], settings: GridSetti
     size = min(
         _NODES[continuous][timed], _NODES_WITH_INTEGERS[continuous][timed] / combinations / _cost(equation) ** 0.5
     )
-    size = min(size, max(size / _cost(equation), 11600 / _cost(equation) ** 0.2))
+    size = min(size, max(size / _cost(equation), 1200 / _cost(equation) ** 0.2))
     while continuous and size > 1:
         side = size ** (1 / (continuous + timed))
         if _cut([*integers, *[side] * continuous]) * side ** (timed / 3) < 0.7 * _WIDEST_CUT:

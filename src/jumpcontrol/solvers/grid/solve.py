@@ -1,9 +1,9 @@
 """`method=grid`: find the domain, refine until the answer stops changing, and say how much error is left."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -15,31 +15,21 @@ from jumpcontrol.model.system import System
 from jumpcontrol.networks.base import Actor
 from jumpcontrol.networks.tables import TableCritic
 from jumpcontrol.numerics.region import Region
+from jumpcontrol.solvers.grid.checks import Refinement, self_check, table_divergence
 from jumpcontrol.solvers.grid.domain import Domain
 from jumpcontrol.solvers.grid.iteration import GridSolution, value_gap
 from jumpcontrol.solvers.grid.scheme.equation import Equation
+from jumpcontrol.solvers.grid.scheme.mesh import Mesh
 from jumpcontrol.solvers.grid.settings import GridSettings
-from jumpcontrol.solvers.grid.size import FEWEST, FEWEST_STEPS, finest_size, grid_refusal, mark_count
+from jumpcontrol.solvers.grid.size import FEWEST, FEWEST_STEPS, finest_size, grid_refusal, mark_count, size_refusal
 from jumpcontrol.solvers.grid.tabulate import table_actor, table_critic
 
 __all__ = ["GridAnswer", "coarse_answer", "grid_refusal", "solve_on_grid"]
 
-_REFINE = "raise method.max_nodes, or use method=generator"
-# For each measure: its limit, what it means, and what to try. All are relative and squared.
-_CHECKS = {
-    "grid_widening": (
-        1e-4,
-        "the value still changes by {:.1e} when the grid's domain is widened",
-        "it may be infinite, so check that the discount exceeds the reward's growth, or give state_bounds",
-    ),
-    "grid_refinement": (1e-3, "refining the grid leaves an error of about {:.1e} in the value", _REFINE),
-    "grid_action": (1e-2, "refining the grid leaves an error of about {:.1e} in the action", _REFINE),
-}
 # How much finer each grid is along every axis, by the number of axes that are refined.
 _RATIO = (1.0, 2.0, 1.6, 1.4, 1.3)
-_PATH_POINTS = 2048
-# A switch of the action moves by a cell at each refinement. This share of the points may lie at one.
-_AT_SWITCH = 0.05
+# A finer grid whose value falls by more than this (relative, squared) has lost its way to some reward.
+_RELAPSE = 1e-2
 
 
 @dataclass(frozen=True)
@@ -80,32 +70,35 @@ def solve_on_grid(
         report("finding the domain", 0, 0)
         domain = Domain(_equation(system, region, gamma), settings)
         domain.find(min(settings.tolerance * (1 if len(domain.continuous) < 2 else 100), 1e-5))
-        solution, occupancy = domain.solution, domain.solution.occupancy()
-        equation, plan, paths = domain.equation, domain.plan(occupancy), solution.sample(occupancy, _PATH_POINTS)
-        watched, sizes = np.concatenate([equation.starts, paths]), _sizes(solution, settings)
-        iterations, history, ratio = domain.iterations, [], _RATIO[len(solution.mesh.moving)]
-        errors = dict.fromkeys(("value", "action"), math.inf if sizes else solution.change**2)
-        changes: dict[str, list[float]] = {"value": [], "action": []}
-        for level, size in enumerate(sizes):
-            report("refining the grid", level, len(sizes))
-            coarser, marks = solution, mark_count(equation, len(sizes) - 1 - level)
-            solution = GridSolution(equation, domain.mesh(plan, size), marks, coarser)
-            solution.polish(
-                watched, max(settings.tolerance, min(errors["value"], 1e-3 if level > 1 else 1e-5)) ** 0.5 / 50
-            )
+        solution, plan, sizes = domain.solution, domain.plan(), _sizes(domain.solution, settings)
+        errors = Refinement(_RATIO[len(solution.mesh.moving)], plan.paths)
+        watched, iterations, history = np.concatenate([domain.equation.starts, plan.paths]), domain.iterations, []
+        if not sizes:
+            errors.value, errors.action, errors.felt_action = solution.change**2, 0.0, 0.0
+            history.append(_row(solution, iterations, errors))
+        spare = [size * sizes[-1] / sizes[-2] for size in sizes[-1:] if settings.max_nodes is None]
+        for level, size in enumerate(sizes + spare):
+            mesh = domain.mesh(plan, size)
+            # One grid past the usual size is worth its time if it may decide the verdict.
+            if level == len(sizes) and (not 1 < errors.excess < 10 or size_refusal(mesh.shape, mesh.timed, settings)):
+                break
+            report("refining the grid", level, max(len(sizes), level + 1))
+            # Iterating far below the error of the grid itself is wasted.
+            precision = max(settings.tolerance, min(errors.value, 1e-3 if level > 1 else 1e-5)) ** 0.5 / 50
+            marks = mark_count(domain.equation, len(sizes) - 1 - level)
+            coarser, solution = solution, _refined(solution, mesh, marks, watched, precision)
             iterations += solution.iterations
             if level:
-                for name, change in _changes(coarser, solution, paths).items():
-                    changes[name].append(change)
-                    errors[name] = _error_left(changes[name], ratio)
-                errors["value"] = max(errors["value"], solution.change**2)
+                errors.add(coarser, solution)
             history.append(_row(solution, iterations, errors))
-            if errors["value"] <= settings.tolerance and errors["action"] <= 100 * settings.tolerance:
+            if errors.value <= settings.tolerance and errors.action <= 100 * settings.tolerance:
                 break
-        measures = {"grid_widening": domain.gap, "grid_refinement": errors["value"], "grid_action": errors["action"]}
-        return _answer(
-            solution, watched, _self_check(measures), iterations, history or [_row(solution, iterations, errors)]
-        )
+        actor = table_actor(solution)
+        measures = {"grid_widening": domain.gap, "grid_refinement": errors.value, "grid_action": errors.felt_action}
+        if solution.gibbs is not None:
+            measures["grid_policy_kl"] = table_divergence(solution, actor)
+        t, x = map(torch.from_numpy, domain.equation.split(watched))
+        return GridAnswer(actor, table_critic(solution, self_check(measures)), t, x, iterations, history)
 
 
 def coarse_answer(system: System, region: Region, gamma: float) -> GridAnswer | None:
@@ -116,8 +109,9 @@ def coarse_answer(system: System, region: Region, gamma: float) -> GridAnswer | 
         with np.errstate(all="ignore"):
             domain = Domain(_equation(system, region, gamma), GridSettings())
             domain.find(math.inf)
-            solution, unchecked = domain.solution, {"measures": {}, "limits": {}, "advice": ""}
-            return _answer(solution, domain.equation.starts, unchecked, domain.iterations, [])
+            t, x = map(torch.from_numpy, domain.equation.split(domain.equation.starts))
+            actor, critic = table_actor(domain.solution), table_critic(domain.solution, self_check({}))
+            return GridAnswer(actor, critic, t, x, domain.iterations, [])
     except (InputError, DivergedError):
         return None
 
@@ -138,48 +132,30 @@ def _sizes(coarse: GridSolution, settings: GridSettings) -> list[float]:
     return [finest / growth**k for k in reversed(range(count))]
 
 
-def _changes(coarse: GridSolution, fine: GridSolution, paths: Array) -> dict[str, float]:
-    """From one grid to the next, relative and squared."""
-    starts, pair = fine.equation.starts, (coarse, fine)
-    at_starts, on_paths = ([s.mesh.interpolate(s.value, points) for s in pair] for points in (starts, paths))
-    # A few paths reach the grid's edge, where the value is not meant to be right.
-    usual = _without_largest(np.abs(on_paths[0] - on_paths[1]), 0.02)
-    levels = [s.gain for s in pair]
-    value = value_gap(*at_starts, *levels)
-    both = (np.concatenate([a, b[usual]]) for a, b in zip(at_starts, on_paths, strict=True))
-    going_on = starts[~fine.stops[fine.mesh.nearest(starts)]]
-    before, after = (s.mesh.interpolate(s.action, going_on) for s in pair)
-    difference = ((after - before) ** 2).sum(1)
-    size = (after**2).sum() + 1e-4 * len(after) * (fine.equation.action_scale**2).sum() + 1e-300
-    action = difference[_without_largest(difference, _AT_SWITCH)].sum() / size
-    return {"value": max(value, value_gap(*both, *levels)), "action": float(action)}
+def _refined(coarser: GridSolution, mesh: Mesh, marks: int, watched: Array, precision: float) -> GridSolution:
+    # The factors of one grid take as much memory as all the rest.
+    coarser.evaluation = None
+    solution = GridSolution(coarser.equation, mesh, marks, coarser)
+    solution.polish(watched, precision)
+    if not _has_relapsed(coarser, solution):
+        return solution
+    # The monotone scheme cannot lose its way. If the correction spoils its answer again, that answer stands.
+    settled, monotone = solution.settle(precision), copy.copy(solution)
+    solution.polish(watched, precision)
+    if _has_relapsed(monotone, solution):
+        settled = solution.settle(precision)
+    solution.change = solution.change if settled else math.inf
+    return solution
 
 
-def _without_largest(values: Array, share: float) -> Array:
-    return np.argsort(values)[: math.ceil(len(values) * (1 - share))]
+def _has_relapsed(earlier: GridSolution, later: GridSolution) -> bool:
+    before, after = earlier.value_at(later.equation.starts), later.value_at(later.equation.starts)
+    fell = later.level < earlier.level if later.level else after.mean() < before.mean()
+    return fell and value_gap(after, before, later.level, earlier.level) > _RELAPSE
 
 
-def _error_left(changes: list[float], ratio: float) -> float:
-    """The sum of the changes still to come, if they keep shrinking as they did, but by an order from 1 to 1½."""
-    shrinks = math.sqrt(changes[-2] / (changes[-1] + 1e-300)) if len(changes) > 1 else ratio
-    return changes[-1] / (min(max(shrinks, ratio), ratio**1.5) - 1) ** 2
-
-
-def _row(solution: GridSolution, iterations: int, errors: dict[str, float]) -> dict[str, float]:
-    start = solution.mesh.interpolate(solution.value, solution.equation.starts[:1])[0]
-    row = {"iteration": iterations, "nodes": solution.mesh.size, "value": solution.gain or float(start)}
-    return row | {f"{name}_change": error for name, error in errors.items() if math.isfinite(error)}
-
-
-def _self_check(measures: dict[str, float]) -> dict[str, Any]:
-    failed = [name for name, (limit, _, _) in _CHECKS.items() if not measures[name] <= limit]
-    advice = [f"{_CHECKS[name][1].format(measures[name])} (relative, squared): {_CHECKS[name][2]}" for name in failed]
-    limits = {name: limit for name, (limit, _, _) in _CHECKS.items()}
-    return {"measures": measures, "limits": limits, "advice": advice[0] if advice else ""}
-
-
-def _answer(
-    solution: GridSolution, points: Array, self_check: dict[str, Any], iterations: int, history: list[dict[str, float]]
-) -> GridAnswer:
-    t, x = map(torch.from_numpy, solution.equation.split(points))
-    return GridAnswer(table_actor(solution), table_critic(solution, self_check), t, x, iterations, history)
+def _row(solution: GridSolution, iterations: int, errors: Refinement) -> dict[str, float]:
+    value = solution.gain or float(solution.value_at(solution.equation.starts[:1])[0])
+    changes = {"value_change": errors.value, "action_change": errors.action}
+    row = {"iteration": iterations, "nodes": solution.mesh.size, "value": value} | changes
+    return {name: number for name, number in row.items() if math.isfinite(number)}

@@ -163,8 +163,15 @@ def _state_stretch(equation: Equation, i: int) -> Stretch:
         else:
             stretch.poles.append(bound)
             stretch.limits[side] = bound + inward * max(_CLOSEST * room, 1e-10 * abs(bound))
-            stretch.holds[side] = defined
+            stretch.holds[side] = defined and _has_floor(equation)
     return stretch
+
+
+def _has_floor(equation: Equation) -> bool:
+    """Whether the reward is finite on the action's bounds. If not, as for −1/c, a bound may be worth −∞."""
+    (t, x), actions = equation.split(equation.starts[:1]), equation.system.actions
+    extremes = (np.where(bound.isfinite(), bound, equation.neutral)[None] for bound in (actions.low, actions.high))
+    return all(np.isfinite(equation.scalar(equation.system.reward, t, x, u)).all() for u in extremes)
 
 
 def _at_bound(equation: Equation, i: int, side: int) -> tuple[bool, bool]:
