@@ -9,7 +9,7 @@ import math
 import numpy as np
 import torch
 from scipy.optimize import brentq
-from torch.distributions import Exponential, Normal
+from torch.distributions import Exponential, MultivariateNormal, Normal
 
 from jumpcontrol import CompoundPoisson, PoissonJumps, Problem
 
@@ -473,3 +473,102 @@ class Seasons(Known):
     def exact(self, t, x):
         wave = torch.sin(2 * math.pi * t)
         return (x * wave - x**2)[:, 0], wave / 2 - x
+
+
+class FarTarget(Known):
+    """A small payoff nearby, and a larger one on a narrow stretch that is 66 spreads away."""
+
+    box = (-0.5, 0.5)
+
+    def __init__(self):
+        super().__init__([0.0], 1, 0.02, action_bounds=(-1, 1), stopping=True, initial_spread=0.3)
+
+    def drift(self, t, x, u):
+        return u
+
+    def stopping_reward(self, t, x):
+        return torch.exp(-(x[:, 0] ** 2)) + 5 * ((x[:, 0] - 20).abs() < 0.3)
+
+    def exact(self, t, x):
+        return 5 * torch.exp(-0.02 * (19.7 - x[:, 0])), torch.ones_like(x)
+
+
+class Saver(Known):
+    """Merton's investor, who picks amounts and not shares. With little `aversion` the value is infinite."""
+
+    box = (0.5, 2)
+
+    def __init__(self, aversion=8.0):
+        super().__init__([1.0], 2, 0.05, state_bounds=POSITIVE, action_bounds=([-math.inf, 0], math.inf))
+        self.aversion = aversion
+
+    def drift(self, t, x, u):
+        return 0.02 * x + 0.06 * u[:, :1] - u[:, 1:]
+
+    def diffusion(self, t, x, u):
+        return 0.2 * u[:, :1]
+
+    def reward(self, t, x, u):
+        return u[:, 1] ** (1 - self.aversion) / (1 - self.aversion)
+
+    def exact(self, t, x):
+        g = self.aversion
+        eaten = (0.05 - (1 - g) * (0.02 + 0.045 / g)) / g
+        return eaten**-g * x[:, 0] ** (1 - g) / (1 - g), torch.cat([1.5 / g * x, eaten * x], 1)
+
+
+class Labour(Known):
+    """`Borrowing`, where the income is a second action. On the limit the two must move together."""
+
+    box = (0, 3)
+
+    def __init__(self):
+        super().__init__([1.0], 2, 0.1, action_bounds=POSITIVE, state_bounds=POSITIVE, boundary="constrain")
+
+    def drift(self, t, x, u):
+        return u[:, 1:] - u[:, :1]
+
+    def reward(self, t, x, u):
+        return u[:, 0].log() - u[:, 1] ** 2 / 2
+
+    def exact(self, t, x):
+        c = torch.tensor([brentq(lambda c, a=a: c + 1 / c - 2 - 0.1 * a, 1, 9) for a in x[:, 0].tolist()])
+        return (c.log() + 0.5 / c**2 - 1) / 0.1, torch.stack([c, 1 / c], 1)
+
+
+class CoupledActions(Known):
+    """Two actions whose best policy is a Gaussian with a correlation of 0.8."""
+
+    box, gamma = (-1, 1), 0.2
+
+    def __init__(self):
+        super().__init__([0.5], 2, 1.0, initial_spread=1.0)
+
+    def drift(self, t, x, u):
+        return u[:, :1] - x
+
+    def reward(self, t, x, u):
+        return 2 * x[:, 0] - u.square().sum(1) + 1.6 * u[:, 0] * u[:, 1]
+
+    def exact(self, t, x):
+        level = 0.25 / 0.36 + self.gamma * math.log(math.pi * self.gamma / 0.6)
+        return x[:, 0] + level, x.new_tensor([0.5 / 0.36, 0.4 / 0.36]).expand(len(x), 2)
+
+
+class Kicks(Known):
+    """Hold two states near 0 against correlated normal jumps, with no other noise."""
+
+    box = ((-1, 1), (-1, 1))
+
+    def __init__(self):
+        law = MultivariateNormal(torch.zeros(2), 0.09 * torch.tensor([[1, 0.5], [0.5, 1]]))
+        super().__init__([0.0, 0.0], 2, 0.1, jumps=CompoundPoisson(2.0, law), initial_spread=0.6)
+
+    def drift(self, t, x, u):
+        return u
+
+    def reward(self, t, x, u):
+        return -(1.1 * x**2 + u**2).sum(1)
+
+    def exact(self, t, x):
+        return -x.square().sum(1) - 3.6, -x

@@ -30,7 +30,7 @@ _CHECKS = {
 _AT_SWITCH = 0.05
 # This share of the paths may come so near the grid's edge that the value is not meant to be right there.
 _AT_EDGE = 0.02
-# Of two actions, neither is wrong if one loses less than this share of the value's spread in a duration.
+# Of two actions, neither is wrong if one loses less than this share of the Hamiltonian's usual terms.
 _INDIFFERENT = 1e-4
 # Actions of more than this many of their scales all mean the same: as fast as possible.
 _UNLIMITED = 1e4
@@ -110,7 +110,9 @@ def _action_changes(coarse: GridSolution, fine: GridSolution) -> tuple[float, fl
     if equation.gamma == 0:
         pair = np.stack([fine.action[nodes], fine.action_of(coarse, fine.mesh.points[nodes])])
         own, other = fine.chain.hamiltonian(nodes, pair)
-        felt = ~(np.abs(own - other) * equation.region.duration < _INDIFFERENT * fine.contrast()[nodes])
+        reward = equation.scalar(equation.system.reward, fine.mesh.t[nodes], fine.mesh.x[nodes], pair[0])
+        usual = np.abs(reward) + fine.contrast()[nodes] / equation.region.duration
+        felt = ~(np.abs(own - other) < _INDIFFERENT * usual)
     counted = _without_largest(difference, _AT_SWITCH)
     return float(difference[counted].sum()), float((difference * felt)[counted].sum())
 

@@ -17,6 +17,8 @@ _STARTS, _WIDER = 1024, 1.25
 _LEAST_DISCOUNT = 1e-8
 # An action with no bound is sought within this many of its scales.
 _ACTION_REACH = 1e12
+# The moments of a law of vector marks are taken from this many.
+_MANY_MARKS = 2**14
 
 
 class Equation:
@@ -91,7 +93,10 @@ class Equation:
         if count not in self._rules:
             marks, _, shares = jumps.quadrature(jumps.nodes_for(count, count, 2 * count))
             continuous = jumps.atoms is None and marks.shape == (count, 1)
-            self._rules[count] = marks.numpy(), shares.numpy(), continuous
+            weights = shares.numpy()
+            if jumps.atoms is None and marks.shape[1] > 1:
+                weights = _calibrated(marks.numpy(), jumps.quadrature(_MANY_MARKS)[0].numpy())
+            self._rules[count] = marks.numpy(), weights, continuous
         return self._rules[count]
 
     def _face(self, i: int, side: int) -> Face:
@@ -123,3 +128,16 @@ class Equation:
         (t, x, u), z = self._probes(), self.system.jumps.examples(len(self.starts))[0].numpy()
         still, moved = (self.call(self.system.jump, t, x, action, z) for action in (self.resting(len(x)), u))
         return not np.array_equal(still, moved, equal_nan=True), not np.stack([still, moved])[..., ~self.integer].any()
+
+
+def _calibrated(few: Array, many: Array) -> Array:
+    """Weights near equal ones, with which a few marks have the mean and the covariance of many."""
+    centre, unit = many.mean(0), many.std(0) + 1e-300
+
+    def moments(marks: Array) -> Array:
+        z = np.column_stack([np.ones(len(marks)), (marks - centre) / unit])
+        return (z[:, :, None] * z[:, None]).reshape(len(z), -1)
+
+    own = moments(few)
+    weights = (1 / len(few) + np.linalg.lstsq(own.T, moments(many).mean(0) - own.mean(0), rcond=1e-8)[0]).clip(0)
+    return weights / weights.sum()
