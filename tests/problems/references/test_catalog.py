@@ -1,5 +1,6 @@
 import pytest
 import torch
+from support.grid_problems import Escape
 
 from jumpcontrol.errors import InputError
 from jumpcontrol.problems.catalog import describe
@@ -41,3 +42,13 @@ def test_the_problems_precision_does_not_reach_its_reference():
 def test_an_unknown_solver_is_refused():
     with pytest.raises(InputError, match="default, grid or pinn, got 'pin'"):
         reference_for(LQ(), 0.0, "pin")
+
+
+def test_the_grid_is_a_reference_for_any_small_problem():
+    problem = Escape()
+    reference, (t, x) = reference_for(problem, 0.0, "grid"), problem.states(100)
+    torch.testing.assert_close(
+        (reference.value(t, x)[:, 0], reference.policy(t, x).mean()), problem.exact(t, x), atol=2e-4, rtol=0
+    )
+    with pytest.raises(InputError, match="at most 3 continuous states"):
+        reference_for(LQ(), 0.0, "grid")
