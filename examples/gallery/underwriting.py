@@ -1,7 +1,7 @@
 r"""# Insurance: how much business to write, with ruin by a claim
 
-An insurer chooses its volume $v \in [0, 2]$. To write more it must charge less, $2.6 - 0.8\,v$ for each unit. Claims $Z$
-are exponential with mean 1, and $N$ brings them at the rate $v$, so the surplus follows
+An insurer chooses its volume $v \in [0, 2]$. To write more it must charge less, $2.6 - 0.8\,v$ for each unit. Claims
+$Z$ are exponential with mean 1, and $N$ brings them at the rate $v$, so the surplus follows
 
 $$
 dX = v\,(2.6 - 0.8\,v)\,dt - Z\,dN .
