@@ -1,8 +1,11 @@
 """The default method without a Trainer around it."""
 
+from types import SimpleNamespace
+
 import torch
 
 from jumpcontrol.model.system import System
+from jumpcontrol.networks.answer import Answer
 from jumpcontrol.numerics.scales import find_region
 from jumpcontrol.solvers.generator.method import GeneratorMethod
 from jumpcontrol.solvers.generator.settings import GeneratorSettings
@@ -21,3 +24,15 @@ def train(module, until=None):
     while method.iteration < (until or method.planned_iterations):
         module.training_step(method.next_rollout())
     return method
+
+
+def trained_answer(problem, iterations, gamma=0.0):
+    """`value` and `action` of a short run, which take and give tensors in any precision."""
+    method = train(prepared(problem, gamma, iterations=iterations))
+    answer = Answer(method.system, method.actor, method.critic)
+
+    def in_callers_precision(function):
+        return torch.no_grad()(lambda t, x: function(t.double(), x.double()).to(x))
+
+    value, action = in_callers_precision(answer.value), in_callers_precision(answer.action)
+    return SimpleNamespace(value=value, action=action, average_reward=answer.average_reward)

@@ -65,6 +65,12 @@ class BasisActor(Actor):
     def policy(self, features: Features, output: Tensor) -> ActionLaw:
         raise NotImplementedError
 
+    def parameter_groups(self) -> tuple[list[Tensor], list[Tensor]]:
+        """Those of the features, and those that shape the distribution."""
+        named = [(name, value) for name, value in self.named_parameters() if value.requires_grad]
+        shaping = ("flow", "mixing")
+        return [v for n, v in named if not n.startswith(shaping)], [v for n, v in named if n.startswith(shaping)]
+
     def linear_part(self, output: Tensor) -> Tensor:
         """The output, but 0 where it acts as a logarithm, so that a step in proportion to it would be too long."""
         return output

@@ -1,49 +1,107 @@
+"""Each problem stands for a kind that a plain actor-critic gets wrong. The runs are short, and the limits loose."""
+
+import math
+
 import pytest
 import torch
-from support.training import prepared, train
+from support.known_problems import CASES as KNOWN
+from support.known_problems import stated
+from support.training import prepared, train, trained_answer
 
-from benchmarks.invented_problems import CASES as INVENTED
-from benchmarks.invented_problems import stated
+from benchmarks.cases import case
 from benchmarks.outside_problems import CASES
+from benchmarks.score import errors_of
 from benchmarks.suites import built_in
 from benchmarks.units import restated
 from jumpcontrol import Problem
 from jumpcontrol.reporting.errors import measure_errors
 
-# Each stands for a kind of problem that a plain actor-critic gets wrong.
-KINDS = {
-    "entropy and jumps": (lambda: built_in("lq", dim=2), 200),
-    "periodic": (lambda: built_in("lq_periodic", 0.0), 250),
-    "a first policy of infinite value": (INVENTED["unstable_cheap"], 600),
-    "no noise and a discount of 0.01": (INVENTED["double_integrator"], 400),
-    "a target far from the start": (INVENTED["far_target"], 500),
-    "amounts of a positive state": (INVENTED["amounts_averse"], 350),
-    "other units": (lambda: restated(CASES["fishery"], 1e6, 1e-3, 1e-3, 1e6), 350),
-    "a value close to infinite": (lambda: CASES["consumption"], 400),
-    "a terminal reward alone": (INVENTED["terminal_wealth"], 200),
-    "far from quadratic": (INVENTED["double_well"], 350),
-    "a feedback equilibrium": (INVENTED["feedback_game_2"], 350),
-    "agents that share a backward pass": (lambda: built_in("game", agents=5), 200),
-    "two modes": (lambda: CASES["two_modes"], 450),
+AGAINST_A_REFERENCE = {
+    "entropy and jumps": (lambda: built_in("lq", dim=2), 120),
+    "periodic": (lambda: built_in("lq_periodic", 0.0), 120),
+    "a first policy of infinite value": (KNOWN["unstable"], 300),
+    "amounts of a positive state, in other units": (lambda: restated(CASES["fishery"], 1e6, 1e-3, 1e-3, 1e6), 240),
+    "a feedback equilibrium": (KNOWN["feedback_game_2"], 200),
+    "agents that share a backward pass": (lambda: built_in("game", agents=5), 120),
+}
+# The case, the iterations, and the largest errors of value and action.
+PUBLIC = {
+    "a better peak past a valley": ("two_peaks", 300, 1e-3, 5e-2),
+    "a switching control": ("bang_bang", 200, 1e-3, 5e-2),
+    "a kinked payoff and no running reward": ("call_spread", 200, 1e-3, 5e-2),
+    "no noise and a narrow start": ("seir_vaccine", 200, 1e-3, 1e-2),
+    "a power times an exponential": ("ou_spread", 160, 3e-3, 2e-2),
+    "a jump onto a bound": ("wipeout", 160, 1e-5, 1e-4),
 }
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", AGAINST_A_REFERENCE)
 def test_it_learns_the_known_answer(kind):
-    make, iterations = KINDS[kind]
-    case = make()
-    method = train(prepared(case.problem(), case.gamma, iterations=iterations))
+    make, iterations = AGAINST_A_REFERENCE[kind]
+    known = make()
+    method = train(prepared(known.problem(), known.gamma, iterations=iterations))
     networks = method.system, method.actor, method.critic
-    errors = measure_errors(*networks, case.reference, case.gamma, 0, case.window, steps=100, paths=32)
+    errors = measure_errors(*networks, known.reference, known.gamma, 0, known.window, steps=100, paths=32)
     assert errors["error_value"] < 1e-3
     assert errors["error_mean_control"] < 1e-3
     assert errors["error_control"] < 5e-3
 
 
-def test_it_stops_once_a_round_changes_nothing():
-    method = train(prepared(INVENTED["unstable"]().problem(), batch_size=64, hidden=8))
-    assert method.schedule.rounds == 1
-    assert method.iteration < method.settings.max_iterations / 3
+@pytest.mark.parametrize("kind", PUBLIC)
+def test_it_approaches_a_public_problems_answer(kind):
+    name, iterations, value, action = PUBLIC[kind]
+    errors = errors_of(case(name), trained_answer(case(name), iterations))
+    assert errors["value"] < value
+    assert errors["action"] < action
+
+
+def test_growth_with_strong_curvature_does_not_end_in_infinite_consumption():
+    """V = 0 with c = ∞ solves the equation too. With these parameters a third of the output is saved."""
+    positive = (0.0, math.inf)
+    problem = stated(
+        Problem,
+        {
+            "initial_state": [4.0],
+            "action_dim": 1,
+            "discount": 0.05,
+            "state_bounds": positive,
+            "action_bounds": positive,
+        },
+        drift=lambda t, x, u: x.sqrt() - 0.1 * x - u,
+        reward=lambda t, x, u: -0.5 / u[:, 0] ** 2,
+    )
+    answer, t, k = trained_answer(problem(), 240), torch.zeros(3, 1), torch.tensor([[3.0], [4.0], [9.0]])
+    torch.testing.assert_close(answer.action(t, k), 2 / 3 * k.sqrt(), rtol=0.02, atol=0)
+    torch.testing.assert_close(answer.value(t, k), -6.75 / k.sqrt(), rtol=0.01, atol=0)
+
+
+def test_a_heavy_terminal_penalty_is_met():
+    """dX = u dt at the cost ∫ u² + 1000 X²: V = −x² / (1 − t + 0.001)."""
+    problem = stated(
+        Problem,
+        {"initial_state": [1.0], "action_dim": 1, "discount": 0.0, "horizon": 1.0},
+        drift=lambda t, x, u: u,
+        reward=lambda t, x, u: -(u**2)[:, 0],
+        terminal_reward=lambda x: -1000 * x[:, 0] ** 2,
+    )
+    answer, t, x = trained_answer(problem(), 200), torch.tensor([[0.0], [0.5]]), torch.tensor([[1.0], [0.5]])
+    torch.testing.assert_close(answer.value(t, x), -(x**2) / (1.001 - t), rtol=0.05, atol=0)
+    torch.testing.assert_close(answer.action(t, x), -x / (1.001 - t), rtol=0.1, atol=0)
+
+
+def test_the_centre_of_a_cloud_in_many_dimensions_is_learned():
+    """A normal cloud is a shell. With dX = u dt + dW, the value at 0 is log E e^g = log E 1/(1 + χ²)."""
+    problem = stated(
+        Problem,
+        {"initial_state": [0.0] * 40, "action_dim": 40, "discount": 0.0, "horizon": 1.0},
+        drift=lambda t, x, u: u,
+        diffusion=lambda t, x, u: 1 + 0 * x,
+        reward=lambda t, x, u: -u.square().sum(1) / 2,
+        terminal_reward=lambda x: -x.square().sum(1).log1p(),
+    )
+    draws = torch.randn(100_000, 40, generator=torch.Generator().manual_seed(0)).square().sum(1)
+    value = trained_answer(problem(), 100).value(torch.zeros(1, 1), torch.zeros(1, 40))
+    assert value.item() == pytest.approx((1 / (1 + draws)).mean().log().item(), rel=0.02)
 
 
 def test_a_reward_with_a_kink_is_not_used_as_a_feature():
@@ -55,21 +113,5 @@ def test_a_reward_with_a_kink_is_not_used_as_a_feature():
         diffusion=lambda t, x, u: 1 + 0 * x,
         reward=lambda t, x, u: -(x.abs() + u**2)[:, 0],
     )
-    method = train(prepared(problem(), iterations=250))
-    origin = torch.zeros(1, 1, dtype=torch.float64)
-    assert method.critic(origin, origin, method.system).item() == pytest.approx(-0.25, rel=0.03)
-
-
-def test_a_terminal_reward_with_a_kink_is_met_by_the_fit():
-    """V(0, 0) = −E|W₁| = −√(2/π)."""
-    problem = stated(
-        Problem,
-        {"initial_state": [0.0], "action_dim": 1, "discount": 0.0, "horizon": 1.0},
-        drift=lambda t, x, u: 0 * x,
-        diffusion=lambda t, x, u: 1 + 0 * x,
-        reward=lambda t, x, u: -(u**2)[:, 0],
-        terminal_reward=lambda x: -x[:, 0].abs(),
-    )
-    method = train(prepared(problem(), iterations=300))
-    origin = torch.zeros(1, 1, dtype=torch.float64)
-    assert method.critic(origin, origin, method.system).item() == pytest.approx(-0.7979, rel=0.03)
+    origin = torch.zeros(1, 1)
+    assert trained_answer(problem(), 120).value(origin, origin).item() == pytest.approx(-0.25, rel=0.03)

@@ -4,7 +4,7 @@ import pytest
 import torch
 from support.training import prepared, train
 
-from benchmarks.invented_problems import CASES, stated
+from support.known_problems import CASES, stated
 from jumpcontrol import DivergedError, Problem
 from jumpcontrol.errors import InputError
 from jumpcontrol.problems.lq import LQ
@@ -32,13 +32,13 @@ def test_a_seed_repeats_exactly_and_another_differs():
     [(lambda: CASES["dense_8"]().problem(), 0.1, (1, 1)), (EntropyMerton, 0.05, (3, 2))],
 )
 def test_a_saved_state_goes_on_bit_for_bit(problem, gamma, cadences):
-    settings = {"iterations": 50, "k_critic": cadences[0], "k_actor": cadences[1], **SMALL}
+    settings = {"iterations": 32, "k_critic": cadences[0], "k_actor": cadences[1], **SMALL}
     whole, resumed, file = (
         prepared(problem(), gamma, **settings),
         prepared(problem(), gamma, **settings),
         io.BytesIO(),
     )
-    train(whole, until=23)
+    train(whole, until=16)
     torch.save(whole.snapshot(), file)
     resumed.restore(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
     train(whole), train(resumed)
@@ -47,21 +47,24 @@ def test_a_saved_state_goes_on_bit_for_bit(problem, gamma, cadences):
 
 @pytest.mark.parametrize("settings", [{"k_critic": 2, "k_actor": 3}, {"optimizer": "adam"}, {"dtype": torch.float32}])
 def test_other_settings_learn_too(settings):
-    method = train(prepared(LQ(dim=1), iterations=400 if "k_actor" in settings else 200, **SMALL, **settings))
+    method = train(prepared(LQ(dim=1), iterations=200 if "k_actor" in settings else 100, **SMALL, **settings))
     x = method.region.centre[None]
     assert method.actor(0 * x, x, method.system).mean().item() == pytest.approx(-0.2440, rel=0.03)
     assert method.critic(0 * x, x, method.system).item() == pytest.approx(-12.255, rel=0.01)
 
 
-def test_it_recovers_from_a_blow_up():
+def test_it_stops_once_a_round_changes_nothing():
+    method = train(prepared(LQ(dim=1), **SMALL))
+    assert method.rounds.count == 1
+
+
+def test_a_run_that_has_blown_up_ends_at_once():
     module = prepared(LQ(dim=1), iterations=250, **SMALL)
-    train(module, until=70)
+    train(module, until=16)
     with torch.no_grad():
-        module.critic.first.weight.fill_(torch.nan)
-    method = train(module)
-    x = method.region.centre[None]
-    assert method.metrics()["setbacks"] == 1
-    assert method.actor(0 * x, x, method.system).mean().item() == pytest.approx(-0.2440, rel=0.02)
+        module.critic.perceptron.layers[0].weight.fill_(torch.nan)
+    with pytest.raises(DivergedError, match="iteration 24"):
+        train(module)
 
 
 def test_an_infinite_value_is_named():

@@ -63,7 +63,7 @@ class GeneratorMethod(Method):
         self.evaluation = PolicyEvaluation(self.critic, team)
         self.improvement = PolicyImprovement(self.actor, self.critic, team)
         optimizer = torch.optim.Adam if settings.optimizer == "adam" else Soap
-        self.actor_optimizer = optimizer(self.improvement.parameters, lr=0.0)
+        self.actor_optimizer = optimizer([{"params": group} for group in self.actor.parameter_groups() if group], lr=0.0)
         self.critic_optimizer = optimizer([p for p in self.critic.parameters() if p.requires_grad], lr=0.0)
 
         self.generator = stream(seed, "training", team.rank)
@@ -116,7 +116,8 @@ class GeneratorMethod(Method):
     def _iterate(self, lesson: Lesson) -> None:
         system, actor, sampling, pace = self.system, self.actor, self.sampling, self.rounds.pace
         self.rounds.iteration += 1
-        self.actor_optimizer.param_groups[0]["lr"] = pace * (self.settings.actor_lr or tuning.ACTOR_LR)
+        for group, speed in zip(self.actor_optimizer.param_groups, (1, tuning.SHAPE_SPEED), strict=False):
+            group["lr"] = pace * speed * (self.settings.actor_lr or tuning.ACTOR_LR)
         self.critic_optimizer.param_groups[0]["lr"] = pace * (self.settings.critic_lr or tuning.CRITIC_LR)
         critic_rate, actor_rate = (
             None if self.iteration % k else self.rounds.rate for k in (self.k_critic, self.k_actor)

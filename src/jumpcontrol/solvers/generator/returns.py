@@ -64,7 +64,7 @@ class ValueScale:
     def of(cls, value: Tensor, others: list[Tensor], earned: Tensor, start: Tensor | None) -> "ValueScale":
         """From the critic's values, `others` that it should take, and what a few steps earn, each `[·,n]`.
 
-        `start [n]` is the value at the initial state, if a state compounds.
+        `start [n]` is the value at the initial state, if the rewards go like powers of a state.
         """
         median = value.median(0).values
         deviations = [sample - sample.median(0).values for sample in (value, earned, *others) if len(sample)]
@@ -139,7 +139,9 @@ def learn_from(
     value, by_residual, by_td = slow[..., -1], sums[..., -2], sums[..., -1]
     paid = met.conditions.paid[met.conditions.weights[:, 1] == 0]
     earned = income * tuning.RESIDUAL_STEPS * step.median()
-    start = target(0 * t[0, :1], q.region.centre[None], system)[0] if target.encoding.has_powers else None
+    rewards, start = slow[..., 1 : 1 + len(target.rewards)], None
+    if target.encoding.has_powers and bool(((rewards >= 0).all(0) | (rewards <= 0).all(0)).any()):
+        start = target(0 * t[0, :1], q.region.centre[None], system)[0]
     scale = ValueScale.of(value, [value + by_td, paid], earned, start)
     size = scale(value)
     variances = [(miss / size).abs().mean(0).square() for miss in (by_residual, by_td)]

@@ -9,9 +9,9 @@ from jumpcontrol.model.randomness import normal
 from jumpcontrol.networks.answer import Answer
 from jumpcontrol.solvers.generator import tuning
 
-# A value is easier to get right than an action, and a divergence harder.
+# A value and a divergence are held to a tenth of the action's tolerance.
 _VALUE_WEIGHT = 10.0
-_DIVERGENCE_WEIGHT = 0.5
+_DIVERGENCE_WEIGHT = 10.0
 
 
 @dataclass

@@ -49,7 +49,7 @@ TRUSTED_LOSS = 0.02
 # The curvature that scales the step is this quantile over the states, so that few of them overshoot.
 CURVATURE_QUANTILE = 0.85
 # On a learned feature: the ridge, and the damping of steps along directions that a batch hardly sees.
-ACTOR_RIDGE, ACTOR_DAMPING = 1e-6, 1e-3
+ACTOR_RIDGE, ACTOR_DAMPING = 3e-5, 1e-3
 
 # --- The schedule
 # Without a horizon the discount starts higher, by this much over the time scale. The first policy may be unstable,
@@ -61,6 +61,8 @@ DISCOUNT_FALL = 0.18
 ROUNDS = (96, 200, 600, 1800)
 # Of the hidden layers, where the settings give none. The actor's are slower, as their target keeps moving.
 ACTOR_LR, CRITIC_LR = 3e-3, 1e-2
+# The flow and the correlations have no least squares to help them, so their rate is this many times the actor's.
+SHAPE_SPEED = 4.0
 # Each round starts at this share of the last one's rates.
 ROUND_DECAY = 0.8
 
