@@ -47,6 +47,22 @@ def has_gaussian_optimum(system: System, region: Region) -> bool:
     return True
 
 
+def has_only_costs(system: System, region: Region) -> bool:
+    """True if no reward is positive at states and actions far and wide, so that no value is either."""
+    if system.criterion.average or system.criterion.stopping or system.states.can_exit:
+        return False
+    generator, like = stream(0, "structure"), region.centre
+    x = torch.cat([region.sample(128, generator, widen) for widen in (1.0, 4.0, 16.0)])
+    sizes = 10 ** (4 * uniform((len(x), 1), generator, like) - 2) * region.action_scale
+    u = system.actions.nearest(
+        region.action_centre + sizes * normal((len(x), len(system.actions.low)), generator, like)
+    )
+    t = uniform((len(x), 1), generator, like) * region.time_span
+    rewards = [system.reward(t, x, u), system.reflection_reward(t, x)]
+    rewards += [system.terminal_reward(x)] if system.horizon else []
+    return not any(bool((reward > 0).any()) for reward in rewards)
+
+
 def is_smooth(
     function: Callable[[Tensor, Tensor], Tensor],
     t: Tensor,

@@ -18,7 +18,7 @@ from jumpcontrol.reporting.errors import measure_errors
 
 AGAINST_A_REFERENCE = {
     "entropy and jumps": (lambda: built_in("lq", dim=2), 120),
-    "periodic": (lambda: built_in("lq_periodic", 0.0), 120),
+    "periodic": (lambda: built_in("lq_periodic", 0.0), 100),
     "a first policy of infinite value": (KNOWN["unstable"], 300),
     "amounts of a positive state, in other units": (lambda: restated(CASES["fishery"], 1e6, 1e-3, 1e-3, 1e6), 240),
     "a feedback equilibrium": (KNOWN["feedback_game_2"], 200),
@@ -26,10 +26,10 @@ AGAINST_A_REFERENCE = {
 }
 # The case, the iterations, and the largest errors of value and action.
 PUBLIC = {
-    "a better peak past a valley": ("two_peaks", 300, 1e-3, 5e-2),
+    "a better peak past a valley": ("two_peaks", 400, 1e-3, 5e-2),
     "a switching control": ("bang_bang", 200, 1e-3, 5e-2),
     "a kinked payoff and no running reward": ("call_spread", 200, 1e-3, 5e-2),
-    "no noise and a narrow start": ("seir_vaccine", 200, 1e-3, 1e-2),
+    "no noise and a narrow start": ("seir_vaccine", 300, 1e-3, 1e-2),
     "a power times an exponential": ("ou_spread", 160, 3e-3, 2e-2),
     "a jump onto a bound": ("wipeout", 160, 1e-5, 1e-4),
 }
@@ -84,7 +84,7 @@ def test_a_heavy_terminal_penalty_is_met():
         reward=lambda t, x, u: -(u**2)[:, 0],
         terminal_reward=lambda x: -1000 * x[:, 0] ** 2,
     )
-    answer, t, x = trained_answer(problem(), 200), torch.tensor([[0.0], [0.5]]), torch.tensor([[1.0], [0.5]])
+    answer, t, x = trained_answer(problem(), 300), torch.tensor([[0.0], [0.5]]), torch.tensor([[1.0], [0.5]])
     torch.testing.assert_close(answer.value(t, x), -(x**2) / (1.001 - t), rtol=0.05, atol=0)
     torch.testing.assert_close(answer.action(t, x), -x / (1.001 - t), rtol=0.1, atol=0)
 

@@ -2,9 +2,9 @@ import io
 
 import pytest
 import torch
+from support.known_problems import CASES, stated
 from support.training import prepared, train
 
-from support.known_problems import CASES, stated
 from jumpcontrol import DivergedError, Problem
 from jumpcontrol.errors import InputError
 from jumpcontrol.problems.lq import LQ

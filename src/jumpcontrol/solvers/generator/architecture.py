@@ -48,12 +48,12 @@ def build_networks(
         ridges = ridge_directions(system, region) if is_plain else torch.eye(coordinates).tolist()
 
     quadratic = settings.quadratic_prior and _rewards_the_state(system, region)
-    times = 1 if region.time_span == 0 else {"finite": 12, "periodic": 11, "open": 48}[kind]
+    times = 1 if region.time_span == 0 else {"finite": 16, "periodic": 11, "open": 48}[kind]
     budget, degree = tuning.FIXED_FEATURES / math.sqrt(agents), 2 if quadratic else 1
     while degree > 0 and math.comb(coordinates + degree, degree) * min(times, 4) > budget:
         degree -= 1
     shared_times = min(times, max(4, int(budget // (math.comb(coordinates + degree, degree) + 2))))
-    times = max(shared_times, min(times, 12 if agents <= 4 else 8))
+    times = max(shared_times, min(times, 16 if agents <= 4 else 8))
     stretch = region.duration if kind == "open" else region.time_scale / 8
     encoding["clock"] = [kind, last_time(system, region), times, stretch]
 

@@ -15,6 +15,7 @@ from jumpcontrol.networks.critic import BasisCritic
 from jumpcontrol.solvers.generator import tuning
 from jumpcontrol.solvers.generator.q_function import LinearForm, Samples, Sampling
 from jumpcontrol.solvers.generator.returns import Returns, ValueScale
+from jumpcontrol.solvers.generator.rounds import Stage
 from jumpcontrol.solvers.training.least_squares import LeastSquares
 from jumpcontrol.solvers.training.method import Team
 
@@ -48,18 +49,19 @@ class PolicyEvaluation:
         sampling: Sampling,
         conditions: LinearForm | None,
         scale: ValueScale,
-        rate: float | None,
-        polishing: bool,
+        stage: Stage,
     ) -> Evaluated:
-        """Add the batch to the least squares, move the weights if there is a `rate`, and evaluate with the result."""
+        """Add the batch to the least squares, move the weights if that is due, and evaluate with the result."""
         critic = self.critic
         with torch.no_grad():
-            rows, errors, weights = self._linear_system(batch, samples, sampling, conditions, scale, polishing)
+            rows, errors, weights = self._linear_system(batch, samples, sampling, conditions, scale, stage.polishing)
             weight = torch.cat(weights).T[..., None]
             weighted = torch.cat([sampling.others(errors[0]), *errors[1:]]).T[..., None] * weight
             self.fit.add(torch.cat(rows, 1).mul_(weight), weighted)
-            if rate is not None:
-                ridge = tuning.CRITIC_RIDGE + rate * weighted.square().sum(1, keepdim=True).clamp_max(0.1)
+            if (rate := stage.critic_rate) is not None:
+                ridge = stage.shrinkage * tuning.CRITIC_RIDGE + rate * weighted.square().sum(1, keepdim=True).clamp_max(
+                    0.1
+                )
                 self.fit.step(critic.weights, rate, self.fit.team.average(ridge) * self.shrinkage)
         values = critic.combine(samples.q.features)
         q = samples.q.of(values)

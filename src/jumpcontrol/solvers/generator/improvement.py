@@ -17,6 +17,7 @@ from jumpcontrol.networks.policy import Policy
 from jumpcontrol.solvers.generator import tuning
 from jumpcontrol.solvers.generator.q_function import QFunction, Samples, Sampling
 from jumpcontrol.solvers.generator.returns import Returns
+from jumpcontrol.solvers.generator.rounds import Stage
 from jumpcontrol.solvers.training.least_squares import LeastSquares
 from jumpcontrol.solvers.training.method import Team
 
@@ -40,7 +41,7 @@ class PolicyImprovement:
         self.parameters = [parameter for parameter in actor.parameters() if parameter.requires_grad]
 
     def step(
-        self, objective: Tensor, features: Tensor, output: Tensor, free: Tensor, misfit: float, rate: float | None
+        self, objective: Tensor, features: Tensor, output: Tensor, free: Tensor, misfit: float, stage: Stage
     ) -> None:
         """For an `objective` that depends on `free`, the detached `output` of the actor's linear `features`.
 
@@ -58,9 +59,12 @@ class PolicyImprovement:
             error = error / (error.square().mean(1, keepdim=True).sqrt() / radius).clamp_min(1)
             self.fit.add(features, error)
         output.backward(error / output.shape[1], inputs=self.parameters)
-        if rate is not None:
+        if (rate := stage.actor_rate) is not None:
             with torch.no_grad():
-                ridge, damping = tuning.ACTOR_RIDGE * self.shrinkage, tuning.ACTOR_DAMPING * self.shrinkage
+                ridge, damping = (
+                    stage.shrinkage * tuning.ACTOR_RIDGE * self.shrinkage,
+                    tuning.ACTOR_DAMPING * self.shrinkage,
+                )
                 self.fit.step(self.actor.weights, rate, ridge, damping)
 
     @torch.enable_grad()

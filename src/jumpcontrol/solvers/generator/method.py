@@ -15,6 +15,7 @@ from jumpcontrol.networks.actor import BasisActor
 from jumpcontrol.networks.answer import Answer
 from jumpcontrol.networks.critic import BasisCritic
 from jumpcontrol.numerics.region import Region
+from jumpcontrol.numerics.structure import has_only_costs
 from jumpcontrol.solvers.generator import tuning
 from jumpcontrol.solvers.generator.architecture import build_networks, standardise
 from jumpcontrol.solvers.generator.conditions import Conditions
@@ -63,7 +64,9 @@ class GeneratorMethod(Method):
         self.evaluation = PolicyEvaluation(self.critic, team)
         self.improvement = PolicyImprovement(self.actor, self.critic, team)
         optimizer = torch.optim.Adam if settings.optimizer == "adam" else Soap
-        self.actor_optimizer = optimizer([{"params": group} for group in self.actor.parameter_groups() if group], lr=0.0)
+        self.actor_optimizer = optimizer(
+            [{"params": group} for group in self.actor.parameter_groups() if group], lr=0.0
+        )
         self.critic_optimizer = optimizer([p for p in self.critic.parameters() if p.requires_grad], lr=0.0)
 
         self.generator = stream(seed, "training", team.rank)
@@ -75,6 +78,7 @@ class GeneratorMethod(Method):
         pilot = self.paths.roll_out(extra_discount).rollout.steps
         self._standardise(torch.cat([self.seen[1], pilot.x[pilot.alive]]), 1.0)
         self.rounds = Rounds(settings.iterations, settings.max_iterations, extra_discount)
+        self.only_costs = gamma == 0 and has_only_costs(system, region)
         self.conditions: Conditions | None = None
         self.last_round: dict[str, Tensor] = {}
         self.recent = {"critic_loss": 1.0, "actor_loss": 0.0, "noise": 0.0, "misfit": 0.3}
@@ -92,9 +96,9 @@ class GeneratorMethod(Method):
         system, rounds, walked, lesson = self.system, self.rounds, self.paths.roll_out(self.rounds.extra_discount), None
         self.q = replace(self.q, extra_discount=rounds.extra_discount)
         points = tuning.FINE_POINTS if rounds.refined else tuning.COARSE_POINTS
-        self.sampling = Sampling.plan(system, self.actor, self.settings.batch_size, points)
+        self.sampling = Sampling.plan(system, self.actor, self.critic, self.settings.batch_size, points)
         if self._everywhere(bool(walked.taken.any())):
-            lesson = learn_from(walked, self.q, self.target, self.sampling, rounds.reach, self.team)
+            lesson = learn_from(walked, self.q, self.target, self.sampling, rounds.reach, self.team, self.only_costs)
         steps = walked.rollout.steps
         cause = blow_up(system, self.region.duration, self.actor, lesson, steps.t[-1], steps.x[-1])
         if not self._everywhere(not cause) or lesson is None:
@@ -114,14 +118,11 @@ class GeneratorMethod(Method):
             self._iterate(piece.lesson)
 
     def _iterate(self, lesson: Lesson) -> None:
-        system, actor, sampling, pace = self.system, self.actor, self.sampling, self.rounds.pace
-        self.rounds.iteration += 1
+        system, actor, sampling = self.system, self.actor, self.sampling
+        stage = self.rounds.advance(self.k_critic, self.k_actor, self.critic.encoding.polynomial)
         for group, speed in zip(self.actor_optimizer.param_groups, (1, tuning.SHAPE_SPEED), strict=False):
-            group["lr"] = pace * speed * (self.settings.actor_lr or tuning.ACTOR_LR)
-        self.critic_optimizer.param_groups[0]["lr"] = pace * (self.settings.critic_lr or tuning.CRITIC_LR)
-        critic_rate, actor_rate = (
-            None if self.iteration % k else self.rounds.rate for k in (self.k_critic, self.k_actor)
-        )
+            group["lr"] = stage.pace * speed * (self.settings.actor_lr or tuning.ACTOR_LR)
+        self.critic_optimizer.param_groups[0]["lr"] = stage.pace * (self.settings.critic_lr or tuning.CRITIC_LR)
 
         batch = lesson.returns.draw(sampling.states, self.generator)
         features = actor.features(batch.t, batch.x, system)
@@ -134,12 +135,10 @@ class GeneratorMethod(Method):
             )
 
         # The critic's weights are fitted first, so that both gradients see the best critic for its features.
-        found = self.evaluation.step(
-            batch, samples, sampling, conditions, lesson.scale, critic_rate, self.rounds.polishing
-        )
+        found = self.evaluation.step(batch, samples, sampling, conditions, lesson.scale, stage)
         if system.action_dim:
-            objective = self.improvement.objective(self.q, sampling, batch, samples, found.q, pace)
-            self.improvement.step(objective, features.linear, output, free, self.recent["misfit"], actor_rate)
+            objective = self.improvement.objective(self.q, sampling, batch, samples, found.q, stage.pace)
+            self.improvement.step(objective, features.linear, output, free, self.recent["misfit"], stage)
         found.loss.backward(inputs=self.critic_optimizer.param_groups[0]["params"])
 
         gain = (found.q + samples.bonus).detach().unflatten(0, (sampling.replicas, -1)) * batch.step / batch.size

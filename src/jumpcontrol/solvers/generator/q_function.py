@@ -35,7 +35,9 @@ class Sampling:
     path_gradient: bool = True  # whether the entropy's gradient leaves out a term of mean zero
 
     @classmethod
-    def plan(cls, system: System, actor: BasisActor, states: int | None, points: int) -> "Sampling":
+    def plan(
+        cls, system: System, actor: BasisActor, critic: BasisCritic, states: int | None, points: int
+    ) -> "Sampling":
         """Noise sources are summed if that takes about `points` for each state or fewer, and otherwise sampled."""
         agents, jumps, marks, is_quiet = system.agents, system.jumps, 0, True
         points = points // min(agents, 8) if agents > 2 else points
@@ -55,7 +57,7 @@ class Sampling:
         # The score needs a q that varies with the agent's own action alone.
         by_score = has_flow and is_quiet and directions == system.noise_dim and agents == 1 and system.action_dim <= 2
         usual = 256 if replicas == 1 and agents <= 4 else 128 if agents * replicas <= 16 else 64
-        return cls(states or usual, replicas, resolution, mirrored, by_score)
+        return cls(states or max(usual, critic.fixed * 2 // 3), replicas, resolution, mirrored, by_score)
 
     def others(self, residuals: Tensor) -> Tensor:
         """The mean of the other replicas. Its noise is independent, so r times it estimates (E r)² without bias."""

@@ -101,7 +101,7 @@ class Lesson:
 
 @torch.no_grad()
 def learn_from(
-    walked: Walked, q: QFunction, target: BasisCritic, sampling: Sampling, reach: float, team: Team
+    walked: Walked, q: QFunction, target: BasisCritic, sampling: Sampling, reach: float, team: Team, only_costs: bool
 ) -> Lesson | None:
     """The returns from every step that was taken, or None if there is no finite one."""
     system, t, x, taken, steps = q.system, walked.t, walked.x, walked.taken, walked.rollout.steps
@@ -151,14 +151,21 @@ def learn_from(
     settles = x.new_ones(())
     if system.horizon is None:
         further, settles = _extrapolation(slow[..., :-1], sums[..., :-3], miss, size, reach, team)
-        miss = miss + further
+        # The estimate is noisy where it matters most, close to instability.
+        level = further.median(0).values
+        excess = ((further - level) / size).square().mean(0).sqrt() / tuning.LARGEST_EXTRAPOLATION
+        miss = miss + level + (further - level) / excess.clamp_min(1)
     # As (β − 𝓛)V = f, that is the ratio of f's variation to V's, once V is dominated by its fastest growth.
     variations = [((part - part.median(0).values) / size).square().mean(0).sqrt() for part in (income, value + miss)]
     margin = (variations[0] / variations[1]).nan_to_num(torch.inf).min()
     margin = margin if margin > 0 and not len(met.conditions) else margin.new_tensor(torch.inf)
     margin = margin.minimum(settles * (1 / q.region.duration + q.extra_discount))
+    value = value + miss
+    if only_costs and bool((income <= 0).all()):
+        # A positive value could come only from the target's extrapolation, and would lure the policy out there.
+        value = value.clamp_max(0)
     income = income.abs().mean(0) + met.conditions.paid.abs().mean(0).nan_to_num(0) / q.region.duration
-    returns = Returns(t[where], x[where], value + miss, step, size, walked.novelty[where])
+    returns = Returns(t[where], x[where], value, step, size, walked.novelty[where])
     return Lesson(returns, met.conditions, scale, income, margin, float(finite.double().mean()))
 
 

@@ -14,6 +14,24 @@ _VALUE_WEIGHT = 10.0
 _DIVERGENCE_WEIGHT = 10.0
 
 
+@dataclass(frozen=True)
+class Stage:
+    """The settings of one iteration.
+
+    Attributes:
+        pace: the learning rates' share of their full size.
+        shrinkage: a factor on the ridges.
+        polishing: whether the returns have had long enough to choose among the solutions of the HJB equation.
+        critic_rate, actor_rate: how far least squares goes towards a batch's minimum; None if no update is due.
+    """
+
+    pace: float
+    shrinkage: float
+    polishing: bool
+    critic_rate: float | None
+    actor_rate: float | None
+
+
 @dataclass
 class Rounds:
     """Where training stands.
@@ -45,24 +63,22 @@ class Rounds:
         return min(1.0, left / 0.8) ** 2 * tuning.ROUND_DECAY**self.count
 
     @property
-    def rate(self) -> float:
-        """The share of the way to a batch's minimum that least squares goes."""
-        return max(0.01, 0.5 * self.pace**0.75)
-
-    @property
     def reach(self) -> float:
         """Over how many rollouts slow components of the value are extrapolated: few while the policy is new."""
         return 0.5 * 1.03 ** min(self.iteration, 1000)
 
     @property
-    def polishing(self) -> bool:
-        """Whether the returns have had long enough to choose among the solutions of the HJB equation."""
-        return self.count > 0 or self.iteration > (self.start + self.end) / 2
-
-    @property
     def next_batches(self) -> int:
         """How many iterations the next rollout serves. Once the policy has settled, its returns age more slowly."""
         return min(tuning.ITERATIONS_PER_ROLLOUT * (3 if self.count > 1 else 2) // 2, self.end - self.iteration)
+
+    def advance(self, k_critic: int, k_actor: int, dimensions: int) -> Stage:
+        """Count one iteration, and return its settings."""
+        pace, polishing = self.pace, self.count > 0 or self.iteration > (self.start + self.end) / 2
+        self.iteration += 1
+        rates = (None if self.iteration % cadence else max(0.01, 0.5 * pace**0.75) for cadence in (k_critic, k_actor))
+        shrinkage = tuning.EARLY_SHRINKAGE if self.extra_discount and dimensions > 3 else 1.0
+        return Stage(pace, shrinkage, polishing, *rates)
 
     def lower_discount(self, own: float, margin: float) -> None:
         """After a rollout. The first round begins only once the discount is the problem's `own`.

@@ -38,6 +38,8 @@ CRITIC_RIDGE = 1e-6
 POLYAK = 0.5
 # Slow components of the value are extrapolated over at most this many rollouts.
 LONGEST_EXTRAPOLATION = 300.0
+# That changes them by at most this share of their size.
+LARGEST_EXTRAPOLATION = 0.1
 # The rate of stopping, in units of 1/duration. The value's error is in proportion to its inverse.
 STOPPING_RATE = 200.0
 
@@ -55,6 +57,9 @@ ACTOR_RIDGE, ACTOR_DAMPING = 3e-5, 1e-3
 # Without a horizon the discount starts higher, by this much over the time scale. The first policy may be unstable,
 # and its value then rests on states beyond those that any rollout reaches.
 FIRST_DISCOUNT = 4.0
+# Meanwhile, in more than three dimensions, the ridges are this many times as large. Paths are too sparse there to
+# keep hidden units from errors that an unstable drift would amplify.
+EARLY_SHRINKAGE = 300.0
 # With each rollout the discount falls by this share, or by less while the value is close to being infinite.
 DISCOUNT_FALL = 0.18
 # Rounds of growing length, in each of which the learning rates fall to zero. Easy problems end early.
