@@ -28,9 +28,9 @@ class Gibbs:
 
     def __init__(self, chain: Chain, near: Array) -> None:
         self.chain, equation = chain, chain.equation
-        bounds = (equation.system.actions.low, equation.system.actions.high, equation.region.action_scale)
-        self.squash = Squash(*(bound.reshape(1, 1, -1) for bound in bounds), kind="normal")
-        self.reach = np.where((bounds[1] - bounds[0]).isfinite().numpy(), _SQUASH_REACH, 1e12)
+        actions, unit = equation.system.actions, equation.region.action_scale
+        self.squash = Squash(actions.low[None, None], actions.high[None, None], unit[None, None], "normal")
+        self.reach = np.where((actions.high - actions.low).isfinite().numpy(), _SQUASH_REACH, 1e12)
         centre = self.squash.inverse(torch.from_numpy(near[None]))[0][0].numpy()
         self.low = np.maximum(np.minimum(centre - 6, -6), -self.reach)
         self.high = np.minimum(np.maximum(centre + 6, 6), self.reach)
@@ -42,7 +42,7 @@ class Gibbs:
             np.zeros((self.count**size, *self.low.shape)),
             np.zeros((self.count**size, len(rows))),
         )
-        self.entropy, self.levels = np.zeros(len(rows)), np.zeros((self.count**size, len(rows)))
+        self.entropy = np.zeros(len(rows))
         for zoom in range(_ZOOMS):
             u, log_cell, energy = self._lattice(rows, self.count)
             chances = special.softmax(energy, 0)

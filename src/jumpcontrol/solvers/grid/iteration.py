@@ -40,7 +40,7 @@ class GridSolution:
     """
 
     def __init__(self, equation: Equation, mesh: Mesh, marks: int, previous: "GridSolution | None") -> None:
-        self.equation, self.mesh, self.marks = equation, mesh, marks
+        self.equation, self.mesh = equation, mesh
         self.value, self.action, self.gain = np.zeros(mesh.size), equation.resting(mesh.size), 0.0
         self.bonus, self.stops = np.zeros(mesh.size), np.zeros(mesh.size, bool)
         self.iterations, self.change, self.trust = 0, np.inf, np.zeros(mesh.size)

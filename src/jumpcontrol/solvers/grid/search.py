@@ -105,7 +105,7 @@ class _Search:
         for i, (low, high) in enumerate(zip(self.low, self.high, strict=True)):
             own, reach = self.u[some, i], 1e3 * self.scale[i]
             near = [bound for bound in (low, high) if abs(bound - self.neutral[i]) < reach]
-            fixed = np.linspace(low, high, 7) if len(near) == 2 else []
+            fixed = np.linspace(low, high, 7) if len(near) == 2 else np.zeros(0)
             if len(near) < 2 or high - low > 8 * self.scale[i]:
                 fixed = np.concatenate([fixed, self.neutral[i] + self.scale[i] * _MULTIPLES])
             origin = near[0] if near else self.neutral[i]

@@ -34,7 +34,8 @@ def grid_refusal(system: System, settings: GridSettings | None = None, gamma: fl
     if system.agents > 1:
         return f"method=grid solves control problems, not games: {_ADVICE}"
     if continuous > MOST_CONTINUOUS:
-        return f"method=grid takes at most {MOST_CONTINUOUS} continuous states, and this problem has {continuous}: {_ADVICE}"
+        taken = f"at most {MOST_CONTINUOUS} continuous states"
+        return f"method=grid takes {taken}, and this problem has {continuous}: {_ADVICE}"
     most = max(LATTICE) if gamma > 0 else _MOST_ACTIONS
     if not choices and len(actions.low) > most:
         when = " when gamma is positive" if gamma > 0 else ""

@@ -24,8 +24,6 @@ from jumpcontrol.solvers.grid.settings import GridSettings
 from jumpcontrol.solvers.grid.size import FEWEST, FEWEST_STEPS, finest_size, grid_refusal, mark_count, size_refusal
 from jumpcontrol.solvers.grid.tabulate import table_actor, table_critic
 
-__all__ = ["GridAnswer", "coarse_answer", "grid_refusal", "solve_on_grid"]
-
 # How much finer each grid is along every axis, by the number of axes that are refined.
 _RATIO = (1.0, 2.0, 1.6, 1.4, 1.3)
 # A finer grid whose value falls by more than this (relative, squared) has lost its way to some reward.

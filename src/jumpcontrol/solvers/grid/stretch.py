@@ -7,7 +7,7 @@ from numpy import ndarray as Array
 from scipy import ndimage
 
 from jumpcontrol.solvers.grid.scheme.equation import Equation
-from jumpcontrol.solvers.grid.scheme.mesh import Axis, Face
+from jumpcontrol.solvers.grid.scheme.mesh import Axis, Face, Kind
 
 # Cells shrink towards a face down to this share of the spread, and towards the horizon to this share of it.
 _LAYER = 0.05
@@ -32,7 +32,7 @@ class Stretch:
         holds: whether a log scale's bound is a node too, since the problem is defined there.
     """
 
-    kind: str
+    kind: Kind
     centre: float
     width: float
     bounds: tuple[float, float]
@@ -61,7 +61,7 @@ class Stretch:
         ladder = np.geomspace(_CLOSEST, _FARTHEST, 400)
         table = [self.centre + sign * self.width * ladder for sign in (-1, 1)]
         table += [pole + (self.centre - pole) * ladder for pole in self.poles]
-        known = np.unique(np.concatenate([*table, self.limits]).clip(*self.limits))
+        known = np.unique(np.concatenate([*table, self.limits]).clip(self.limits[0], self.limits[1]))
         cell = np.searchsorted(self.xi(known), xi).clip(1, len(known) - 1)
         low, high = known[cell - 1], known[cell]
         for _ in range(24):

@@ -48,8 +48,8 @@ def table_actor(solution: GridSolution) -> Actor:
         levels = int(np.clip(_QUANTILE_ENTRIES // (mesh.size * size), *_LEVELS))
         entries, squash = solution.gibbs.table(levels), solution.gibbs.squash
         actor = QuantileActor(**_layout(mesh), action_dim=size, levels=levels)
-        for buffer, source in ((actor.low, squash.low), (actor.high, squash.high), (actor.unit, squash.scale)):
-            buffer.copy_(torch.as_tensor(source))
+        for buffer, numbers in ((actor.low, squash.low), (actor.high, squash.high), (actor.unit, squash.scale)):
+            buffer.copy_(torch.as_tensor(numbers))
     else:
         entries, actor = solution.action, TableActor(**_layout(mesh), action_dim=size)
     # Where the grid merely ends, the action is held back from pushing outward. A path that gets there is not.

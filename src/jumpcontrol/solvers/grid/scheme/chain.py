@@ -67,7 +67,7 @@ class Chain:
         self.jumps = None if equation.system.jumps is None else GridJumps(equation, mesh, marks)
         self.space = mesh.moving[mesh.timed :]
         self.scales = equation.call(equation.region.length, mesh.x).T
-        self.closed = self.links.closed.any((0, 1))
+        self.closed = self.links.closed.max((0, 1))
         self.constrained = np.zeros(mesh.size, bool)
         for axis in self.space:
             for side in (0, 1):

@@ -72,8 +72,9 @@ def fixed_point(
 ) -> tuple[Array, float]:
     """Anderson's acceleration of x ← step(x), until the weighted change is within `tolerance` or has fallen to
     `reduction` times the first, or times 1%. Returns the iterate with the least change, and that change."""
-    x, results, changes = start, [], []
-    best, least = start, np.inf
+    results: list[Array] = []
+    changes: list[Array] = []
+    x, best, least = start, start, np.inf
     for count in range(most):
         result = step(x)
         change = (result - x) * weight

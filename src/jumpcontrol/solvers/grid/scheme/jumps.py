@@ -97,7 +97,7 @@ class GridJumps:
         exits, pay = self._exits(t, after, shape)
         pay, escapes = pay + (1 - exits) * self._pushes(t, after).reshape(shape), lost.reshape(shape)
         base, places = np.broadcast_to(rows, shape), {}
-        for i in np.flatnonzero(size.any(0)):
+        for i in np.flatnonzero(size.any(0)).tolist():
             axis, at = i + mesh.timed, after[:, i].reshape(shape)
             places[axis] = mesh.axes[axis].locate(at)
             base = base - mesh.index[axis, rows] * mesh.strides[axis]

@@ -11,6 +11,7 @@ from numpy import ndarray as Array
 # "exit", "reflect" and "constrain" are the problem's own. "natural" is a bound that the dynamics respect by
 # themselves, and "open" is where the grid ends though the state could go on.
 Face = Literal["exit", "reflect", "constrain", "natural", "open"]
+Kind = Literal["continuous", "integer", "time"]
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Axis:
     """
 
     nodes: Array
-    kind: Literal["continuous", "integer", "time"]
+    kind: Kind
     faces: tuple[Face, Face] = ("natural", "natural")
     period: float = 0.0
     gaps: tuple[float, float] = (0.0, 0.0)
