@@ -140,7 +140,7 @@ def open_loop_plans(
     limits = [((bound - usual) / scale).nan_to_num(0) for bound in (low, high)]
     count, blocks = subject.count(_PLANS), _PLAN_STEPS // _PLAN_BLOCK
     levels, wiggles = (normal((count, size, len(usual)), generator, usual) for size in (1, blocks))
-    boldness = torch.logspace(*map(math.log10, _BOLDNESS), count).to(usual)[:, None, None]
+    boldness = torch.logspace(math.log10(_BOLDNESS[0]), math.log10(_BOLDNESS[1]), count).to(usual)[:, None, None]
     plans = boldness * (levels + wiggles).repeat_interleave(_PLAN_BLOCK, 1)
     plans, agents = (
         plans.clamp(*limits).requires_grad_(),

@@ -116,7 +116,8 @@ class Verification:
     @classmethod
     def from_dict(cls, contents: dict[str, Any]) -> Self:
         """Format 1 kept no `excess`, so there it is the most that the status allows."""
-        return cls(**{"excess": 1.0 if contents["status"] == "converged" else FAILED} | contents)
+        fields: dict[str, Any] = {"excess": 1.0 if contents["status"] == "converged" else FAILED, **contents}
+        return cls(**fields)
 
     def __str__(self) -> str:
         return "\n".join([f"{self.status}: {self.advice}" if self.advice else self.status, *self.summary()])

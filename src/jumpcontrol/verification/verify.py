@@ -32,7 +32,9 @@ _HOPELESS = 30
 def verify(system: System, actor: Actor, critic: Critic, gamma: float, region: Region, seed: int) -> Verification:
     """Examine a policy and its critic on fresh paths. Every figure is an estimate."""
     system, generator = System(system.problem, torch.float64), stream(seed, "verification")
-    actor, critic = (copy.deepcopy(net).cpu().double().requires_grad_(False) for net in (actor, critic))
+    actor, critic = copy.deepcopy((actor, critic))
+    for network in (actor, critic):
+        network.cpu().double().requires_grad_(False)
     subject = Subject(system, Answer(system, actor, critic), gamma, region.to("cpu", torch.float64))
     claimed = subject.mean_reward
     if not system.criterion.average:
@@ -40,7 +42,8 @@ def verify(system: System, actor: Actor, critic: Critic, gamma: float, region: R
     sample = draw_sample(subject, generator)
     if not bool(sample.x.isfinite().all() & sample.value.isfinite().all() & sample.scale.isfinite().all()):
         flaw = "undefined" if bool(sample.x.abs().nan_to_num(0).max() < 1e30) else "overflow"
-        return Findings(claimed, *[claimed * math.nan] * 3, flaw=flaw).verdict()
+        unknown = claimed * math.nan
+        return Findings(claimed, unknown, unknown, unknown, flaw=flaw).verdict()
     findings = _examine(subject, sample, claimed, generator)
     # So far, a local optimum with its own true value would pass.
     if not findings.verdict().cause:
