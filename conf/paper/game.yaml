@@ -7,7 +7,7 @@ k_actor: 30
 actor_lr: 1.0e-3
 critic_lr: 1.0e-3
 action_scale: 1.0
-# As the authors ran `lq`.
+# As the authors ran `lq`. In the game they leave the TD error and the advantage plain.
 polyak: 0.0
 td_error: corrected
 advantage: corrected

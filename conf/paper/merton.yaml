@@ -1,4 +1,5 @@
 # As in conf/paper_printed/merton.yaml.
+iterations: 2000
 window: 10.0
 steps: 1000
 batch_size: 500
@@ -8,13 +9,4 @@ start_spread: 0.0
 actor_lr: 1.0e-3
 critic_lr: 1.0e-3
 action_scale: 1.0
-# As the authors ran `lq`.
-polyak: 0.0
-td_error: corrected
-advantage: corrected
-detach_martingale: true
-advantage_before_update: true
-# Ours; docs/paper-method.md says why.
-iterations: 40
-time_input: false
-standardise_value: true
+time_input: true
