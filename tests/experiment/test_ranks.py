@@ -21,19 +21,19 @@ def test_two_ranks_share_weights_not_noise_and_resume_bit_for_bit(tmp_path, monk
         "trainer.checkpoint_seconds=0",
         "logger=wandb",
     ]
-    with after_rollout(monkeypatch, 18, lambda: shutil.copytree(whole, copy, ignore=lambda *_: ["wandb"])):
+    with after_rollout(monkeypatch, 3, lambda: shutil.copytree(whole, copy, ignore=lambda *_: ["wandb"])):
         solve(Tracking(), 0.1, 0, settings, whole)
     assert len(offline_runs(whole)) == 1
     assert not torch.distributed.is_initialized()
 
-    assert checkpoint(copy)["iteration"] == 17
+    assert checkpoint(copy)["iteration"] == 16
     first, second = checkpoint(copy)["ranks"]
     # Gradients that are not yet averaged show each rank's own noise.
     assert not all(map(torch.equal, first["gradients"].values(), second["gradients"].values()))
 
-    # Only rank 0 is signalled, in the last iteration, and both ranks must stop and save.
+    # Only rank 0 is signalled, in the last rollout, and both ranks must stop and save.
     with (
-        after_rollout(monkeypatch, 13, lambda: signal.raise_signal(signal.SIGINT)),
+        after_rollout(monkeypatch, 2, lambda: signal.raise_signal(signal.SIGINT)),
         pytest.raises(KeyboardInterrupt),
     ):
         solve(Tracking(), overrides=[f"resume={copy}"])

@@ -74,13 +74,14 @@ def test_a_sweep_stopped_before_or_after_training_goes_on(moment, tmp_path, monk
 
 
 @pytest.mark.parametrize("fixture", sorted(FIXTURES.glob("stopped-*")), ids=lambda path: path.name)
-def test_a_run_stopped_in_format_1_still_resumes(fixture, tmp_path):
+def test_a_run_stopped_in_any_format_still_resumes(fixture, tmp_path):
     folder = shutil.copytree(fixture, tmp_path / "run")
     earlier = checkpoint(folder)
     assert main([f"resume={folder}"]) == 0
     history = checkpoint(folder)["history"]
-    if earlier["ranks"]:  # else the migration has dropped networks that no longer fit, and training began again
-        assert history[: len(earlier["history"])] == earlier["history"]
+    assert history[: len(earlier["history"])] == earlier["history"]
+    if not earlier["ranks"]:  # its networks are no longer trained
+        assert (folder / "checkpoint-earlier.ckpt").read_bytes() == (fixture / "checkpoint.ckpt").read_bytes()
     assert load(folder).metrics["iterations"] == history[-1]["iteration"] > earlier["iteration"] > 0
 
 

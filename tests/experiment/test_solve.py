@@ -62,7 +62,7 @@ def test_solve_repeats_quietly_whatever_the_callers_state_and_leaves_it_alone(tm
 
 @pytest.mark.parametrize(
     "method, rollouts",
-    [([*PAPER, "iterations=4", "trainer.precision=64"], 7), ([*GENERATOR, "iterations=40"], 17)],
+    [([*PAPER, "iterations=4", "trainer.precision=64"], 7), ([*GENERATOR, "iterations=40"], 2)],
     ids=["paper", "generator"],
 )
 def test_ctrl_c_then_resume_gives_the_unbroken_run(method, rollouts, tmp_path, monkeypatch):

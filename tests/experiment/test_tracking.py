@@ -1,11 +1,12 @@
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
+import wandb
 from support.wandb_files import offline_runs
 from support.wandb_server import KEY, Server
 
-import wandb
 from jumpcontrol.experiment.config import EvaluationConfig, LoggerConfig, RunConfig
 from jumpcontrol.experiment.folder import RunFolder
 from jumpcontrol.experiment.tracking import Tracker
@@ -42,8 +43,9 @@ def track(path, mode="auto", midway=lambda: None):
     return tracker
 
 
-def sync(*arguments):
-    subprocess.run([sys.executable, "-m", "wandb", "sync", *map(str, arguments)], check=True, timeout=100)
+def sync(folder, *options):
+    command = [sys.executable, "-m", "wandb", "sync", str(folder), *options]
+    subprocess.run(command, check=True, timeout=100, cwd=Path(folder).parent)
 
 
 @pytest.mark.filterwarnings("error::UserWarning")

@@ -4,6 +4,7 @@ import json
 import struct
 from dataclasses import dataclass, field
 
+import wandb
 from wandb.proto.wandb_internal_pb2 import Record
 
 _FILE_HEADER, _HEADER, _BLOCK = 7, 7, 32768
@@ -24,6 +25,7 @@ class OfflineRun:
 
 def offline_runs(folder):
     """One for each process that logged under the folder, oldest first."""
+    wandb.teardown()  # its service may still be writing a run that has finished
     return [_read(path) for path in sorted(folder.rglob("offline-run-*/*.wandb"))]
 
 

@@ -17,6 +17,8 @@ FAILED, BAD_INPUT, DIVERGED = 1, 2, 3
 _SECONDS_TO_FIRST_LINE = 10.0
 _SECONDS_BETWEEN_LINES = 30.0
 _SECONDS_BETWEEN_BARS = 0.25
+# A warning that was attributed to Lightning would be silenced with its own.
+_NOT_THE_CALLER = ("jumpcontrol.", "lightning.", "contextlib", "functools")
 
 
 class Progress:
@@ -86,7 +88,7 @@ def plain_warnings() -> Iterator[None]:
 def warn(message: str) -> None:
     """One line, attributed to the caller's own code however deep in a run it arises."""
     level, frame = 1, inspect.currentframe()
-    while frame and str(frame.f_globals.get("__name__")).startswith(("jumpcontrol.", "contextlib", "functools")):
+    while frame and str(frame.f_globals.get("__name__")).startswith(_NOT_THE_CALLER):
         level, frame = level + 1, frame.f_back
     warnings.warn(" ".join(message.split()), stacklevel=level)
 

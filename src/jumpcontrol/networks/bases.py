@@ -6,12 +6,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import normalize, silu
 
+from jumpcontrol.networks.clock import with_time
 from jumpcontrol.networks.encoding import Encoded, Encoding
 from jumpcontrol.networks.layers import AgentLinear
 
-_RIDGE_WIDTH, _RIDGE_FEATURES = 16, 10
+_RIDGE_WIDTH, _RIDGE_FEATURES = 24, 20
+# So many of a ridge's features are also multiplied by so many functions of time.
+_TIMED_FEATURES, _RIDGE_TIMES = 4, 5
 # The directions start near their best, and a turn of one moves all its features at once.
-_TURNING = 0.15
+_TURNING = 0.05
 # In a few dimensions some units start this much sharper than the rest, for kinks, switches and narrow ridges.
 _SHARPEST = 4.0
 
@@ -50,6 +53,7 @@ class Perceptron(nn.Module):
         coordinates, emphasis = encoding.polynomial, torch.ones(encoding.inputs)
         # Many coordinates must not drown the few inputs that sum them up, nor the time.
         emphasis[: encoding.by_coordinate] = min(1.0, (4 / encoding.by_coordinate) ** 0.5 * min(1, 20 / coordinates))
+        emphasis[: encoding.by_coordinate] *= 0.3 if len(encoding.projections) else 1
         self.register_buffer("emphasis", emphasis / emphasis.square().mean().sqrt().clamp_min(0.5), persistent=False)
         first = AgentLinear(
             agents, encoding.inputs, width, gain=1.0 / float(self.emphasis.square().mean().sqrt()), bias=1.0
@@ -77,7 +81,8 @@ class Ridges(nn.Module):
         """`directions` has one in each column, in the coordinates' own units."""
         super().__init__()
         coordinates = len(directions)
-        self.size = coordinates * _RIDGE_FEATURES
+        self.is_timed = times > 0
+        self.size = coordinates * (_RIDGE_FEATURES + self.is_timed * _TIMED_FEATURES * _RIDGE_TIMES)
         self.register_buffer("directions", torch.tensor(directions, dtype=torch.float64), persistent=False)
         self.turn = nn.Parameter(torch.zeros(1, coordinates, coordinates))
         self.first = AgentLinear(coordinates, 1 + times, _RIDGE_WIDTH, gain=2.0, bias=1.5)
@@ -88,4 +93,7 @@ class Ridges(nn.Module):
         along = (seen.z @ directions).permute(2, 1, 0)
         inputs = torch.cat([along, seen.time.expand(along.shape[0], -1, -1)], -1)
         features = self.second(silu(self.first(inputs))).sigmoid() - 0.5
+        if self.is_timed:
+            timed = with_time(features[..., :_TIMED_FEATURES], seen.clock[:, 1 : 1 + _RIDGE_TIMES])
+            features = torch.cat([features, timed], -1)
         return features.transpose(0, 1).flatten(1)[None]

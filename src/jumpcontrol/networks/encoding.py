@@ -31,15 +31,18 @@ class Encoding(nn.Module):
         angles: `[index, period]` for each coordinate that is seen through its sine and cosine.
         logs: `[index, sign, pole]` for each log(sign·(x − pole)).
         levels: `[index, value]` for each indicator of a whole number.
+        projections: a direction in each column, or nothing.
         radial: the centre and the unit of a distance, or nothing.
         polynomial: how many of these functions, from the first, polynomials are made of.
     """
 
     centre: Tensor
     scale: Tensor
+    indices: Tensor
     angles: Tensor
     logs: Tensor
     levels: Tensor
+    projections: Tensor
     radial: Tensor
 
     def __init__(
@@ -49,19 +52,23 @@ class Encoding(nn.Module):
         angles: list[list[float]],
         logs: list[list[float]],
         levels: list[list[float]],
+        projections: list[list[float]],
         radial: list[list[float]],
         polynomial: int,
         clock: list,
     ) -> None:
         super().__init__()
-        self.linear, self.polynomial, self.clock = linear, polynomial, Clock(*clock)
-        self.has_powers, self.indices = polynomial > len(linear) + 2 * len(angles), {}
+        self.polynomial, self.clock = polynomial, Clock(*clock)
+        self.has_powers = polynomial > len(linear) + 2 * len(angles)
+        self.counts = [len(rows) for rows in (linear, angles, logs, levels)]
+        indices = linear + [int(row[0]) for row in (*angles, *logs, *levels)]
+        self.register_buffer("indices", torch.tensor(indices, dtype=torch.long), persistent=False)
         for name, rows in (("angles", angles), ("logs", logs), ("levels", levels)):
-            self.indices[name] = [int(row[0]) for row in rows]
             self.register_buffer(name, torch.tensor([row[1:] for row in rows], dtype=torch.float64), persistent=False)
-        self.register_buffer("radial", torch.tensor(radial, dtype=torch.float64), persistent=False)
+        for name, rows in (("projections", projections), ("radial", radial)):
+            self.register_buffer(name, torch.tensor(rows, dtype=torch.float64), persistent=False)
         self.by_coordinate = len(linear) + 2 * len(angles) + len(logs) + len(levels)
-        size = self.by_coordinate + bool(radial)
+        size = self.by_coordinate + self.projections.shape[-1] + bool(radial)
         self.inputs = size + self.clock.inputs
         self.register_buffer("centre", torch.zeros(agents, 1, size))
         self.register_buffer("scale", torch.ones(agents, 1, size))
@@ -75,16 +82,20 @@ class Encoding(nn.Module):
 
     def raw(self, observed: Tensor) -> Tensor:
         """`[B,n,o] -> [n,B,·]`, not yet standardised."""
-        x, chosen = observed.transpose(0, 1), self.indices
-        parts = [x if len(self.linear) == x.shape[-1] else x[..., self.linear]]
-        if chosen["angles"]:
-            phase = x[..., chosen["angles"]] * (2 * math.pi / self.angles[:, 0])
+        x = observed.transpose(0, 1)
+        is_plain = self.counts == [x.shape[-1], 0, 0, 0]
+        linear, angles, logs, levels = (x if is_plain else x.index_select(-1, self.indices)).split(self.counts, -1)
+        parts = [linear]
+        if angles.shape[-1]:
+            phase = angles * (2 * math.pi / self.angles[:, 0])
             parts += [phase.sin(), phase.cos()]
-        if chosen["logs"]:
+        if logs.shape[-1]:
             sign, pole = self.logs.T
-            parts.append((sign * (x[..., chosen["logs"]] - pole)).clamp_min(1e-30).log())
-        if chosen["levels"]:
-            parts.append(((x[..., chosen["levels"]] - self.levels[:, 0]).abs() < 0.5).to(x.dtype))
+            parts.append((sign * (logs - pole)).clamp_min(1e-30).log())
+        if levels.shape[-1]:
+            parts.append(((levels - self.levels[:, 0]).abs() < 0.5).to(x.dtype))
+        if len(self.projections):
+            parts.append(x @ self.projections)
         if len(radial := self.radial):
             parts.append((((x - radial[0]) / radial[1]).square().mean(-1, keepdim=True) + _CORE).log())
         return parts[0] if len(parts) == 1 else torch.cat(parts, -1)

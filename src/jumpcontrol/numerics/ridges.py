@@ -4,11 +4,12 @@ If a reward is a sum of functions hᵢ(aᵢ·x), its Hessian is Σ hᵢ″ aᵢa
 of such functions has the same rows. So the aᵢ are the factors that a few of these matrices have in common.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from jumpcontrol.model.randomness import normal, stream
 from jumpcontrol.model.system import System
@@ -16,32 +17,21 @@ from jumpcontrol.numerics.region import Region
 from jumpcontrol.numerics.simulator import confine
 
 _MATRICES = 24
+# The radius of a cloud in spreads, and its points for each coordinate. The second sees kinks, which the first misses.
+_CLOUDS, _MOST_POINTS = ((1e-3, 4), (0.25, 300)), 3000
 _SWEEPS, _ATTEMPTS = 60, 3
 # Matrices that vary by less than this share are constant, and factors that leave more than this of it are none.
 _CONSTANT, _UNEXPLAINED = 1e-6, 0.5
+# A subspace has at most this many directions, and leaves at most this share of the matrices' squares outside.
+_FEW, _OUTSIDE = 4, 0.08
 
 
 @torch.no_grad()
 def ridge_directions(system: System, region: Region) -> list[list[float]]:
     """`[d][d]`, one in each column: the axes if no others stand out, and none if the problem is linear-quadratic."""
     generator, size = stream(0, "structure"), system.state_dim
-    centres = region.sample(_MATRICES, generator, 1.5).repeat_interleave(24 * size, 0)
-    # Slopes over a small cloud see a kink, which a derivative at a point would not.
-    x = confine(system, centres, centres + 0.25 * region.spread * normal(tuple(centres.shape), generator, centres))[0]
-    t, u = torch.zeros_like(x[:, :1]), region.action_centre.expand(len(x), -1)
-    rewards: list[Callable[[Tensor], Tensor]] = [lambda y: system.reward(t, y, u)]
-    rewards += [system.terminal_reward] * (system.horizon is not None)
-    rewards += [partial(system.stopping_reward, t)] * system.criterion.stopping
-    fields = [_gradient(reward, x) * region.spread for reward in rewards] + [system.drift(t, x, u) / region.spread]
-
-    clouds = (x / region.spread).unflatten(0, (_MATRICES, -1)).cpu().double()
-    clouds, best, least, is_nonlinear = clouds - clouds.mean(1, keepdim=True), None, _UNEXPLAINED, False
-    for field in fields:
-        values = field.nan_to_num(0, 0, 0).unflatten(0, (_MATRICES, -1)).cpu().double()
-        slopes = (torch.linalg.pinv(clouds) @ (values - values.mean(1, keepdim=True))).mT
-        varying = slopes - slopes.mean(0)
-        if not varying.norm() > max(_CONSTANT, 1e3 * torch.finfo(x.dtype).eps) * slopes.norm():
-            continue
+    best, least, is_nonlinear = None, _UNEXPLAINED, False
+    for varying in _varying_slopes(system, region, generator):
         is_nonlinear = True
         if best is not None:
             break
@@ -49,7 +39,7 @@ def ridge_directions(system: System, region: Region) -> list[list[float]]:
         rows, columns = (_whitening(matrices) for matrices in (varying.mT, varying))
         varying = rows @ varying @ columns
         for attempt in range(_ATTEMPTS):
-            start = torch.eye(size).double() + attempt * normal((size, size), generator, clouds)
+            start = _eigen_start(varying, generator) if attempt else torch.eye(size).double()
             factors, unexplained = _common_factors(varying / varying.norm(), start / start.norm(dim=0))
             if unexplained < 0.9 * least:
                 best, least = (
@@ -62,7 +52,75 @@ def ridge_directions(system: System, region: Region) -> list[list[float]]:
     if is_bounded and system.states.free and not is_nonlinear:
         return _steered_directions(system, region).tolist()
     is_plain = system.states.free and not (is_nonlinear or system.extensions or system.has_intensity)
-    return [] if is_plain else torch.eye(size).tolist()
+    is_round = not is_bounded and system.states.has_inside and radial_centre(system, region) is not None
+    return [] if is_plain or is_round else torch.eye(size).tolist()
+
+
+@torch.no_grad()
+def active_subspace(system: System, region: Region) -> list[list[float]]:
+    """`[d][k]`: a few directions, in the columns, outside which the problem is linear-quadratic; or else none."""
+    varying = [slopes / slopes.norm() for slopes in _varying_slopes(system, region, stream(0, "structure"))]
+    if not varying:
+        return []
+    variances, axes = torch.linalg.eigh(sum((slopes.mT @ slopes).sum(0) for slopes in varying))
+    count = int((variances.cumsum(0) > _OUTSIDE * variances.sum()).sum())
+    return (axes[:, -count:] / region.spread.cpu()[:, None]).tolist() if count <= min(_FEW, len(axes) / 2) else []
+
+
+@torch.no_grad()
+def radial_centre(system: System, region: Region) -> Tensor | None:
+    """`[d]`: the point on which the slopes of the domain's shape or of a reward all meet, if there is one."""
+    x = region.sample(8 * system.state_dim, stream(0, "structure"))
+    for function in [system.inside] * system.states.has_inside + _rewards(system, region)[::-1]:
+        slopes = normalize(_gradient(function, x).nan_to_num(0, 0, 0), dim=1)
+        points = x - region.centre
+        across = points - slopes * (slopes * points).sum(1, keepdim=True)
+        matrix = torch.eye(system.state_dim).to(x) - slopes.T @ slopes / len(x)
+        centre = torch.linalg.pinv(matrix, rtol=1e-3, hermitian=True) @ across.mean(0)
+        missed = across - centre + slopes * (slopes @ centre)[:, None]
+        if missed.norm() < 0.05 * points.norm():
+            return region.centre + centre
+    return None
+
+
+def _at_rest(region: Region, coefficient: Callable[..., Tensor], x: Tensor) -> Tensor:
+    return coefficient(torch.zeros_like(x[:, :1]), x, region.action_centre.expand(len(x), -1))
+
+
+def _rewards(system: System, region: Region) -> list[Callable[[Tensor], Tensor]]:
+    rewards: list[Callable[[Tensor], Tensor]] = [partial(_at_rest, region, system.reward)]
+    rewards += [system.terminal_reward] * (system.horizon is not None)
+    return rewards + [lambda x: system.stopping_reward(0 * x[:, :1], x)] * system.criterion.stopping
+
+
+def _varying_slopes(system: System, region: Region, generator: torch.Generator) -> Iterator[Tensor]:
+    """`[K,d,d]` for each reward's gradient and for the drift, unless it is affine: its slopes at K states, centred."""
+    rounding = max(_CONSTANT, 1e3 * torch.finfo(region.centre.dtype).eps)
+    fields = [(partial(_gradient, reward), region.spread) for reward in _rewards(system, region)]
+    for field, unit in [*fields, (partial(_at_rest, region, system.drift), 1 / region.spread)]:
+        for radius, points in _CLOUDS:
+            centres = region.sample(_MATRICES, generator, 1.5).repeat_interleave(
+                min(points * system.state_dim, _MOST_POINTS), 0
+            )
+            moves = radius * region.spread * normal(tuple(centres.shape), generator, centres)
+            x = confine(system, centres, centres + moves)[0]
+            parts = x / region.spread, torch.cat([field(rows) for rows in x.split(4096)]).nan_to_num(0, 0, 0) * unit
+            clouds, values = (part.unflatten(0, (_MATRICES, -1)).cpu().double() for part in parts)
+            clouds, changes = (part - part.mean(1, keepdim=True) for part in (clouds, values))
+            slopes = (torch.linalg.pinv(clouds.mT @ clouds, hermitian=True) @ clouds.mT @ changes).mT
+            varying = slopes - slopes.mean(0)
+            is_smooth = (changes - clouds @ slopes.mT).norm() < 0.05 * changes.norm()
+            stands_out = varying.norm() > rounding * (slopes.norm() + values[:, 0].norm())
+            if stands_out and (is_smooth or radius == _CLOUDS[-1][0]):
+                yield varying
+                break
+
+
+def _eigen_start(matrices: Tensor, generator: torch.Generator) -> Tensor:
+    """If the factors are exact, they are the eigenvectors of the ratio of two mixtures of the matrices."""
+    first, second = torch.einsum("ck,kij->cji", normal((2, len(matrices)), generator, matrices), matrices)
+    vectors = torch.linalg.eig(first @ torch.linalg.pinv(second, rtol=1e-8)).eigenvectors
+    return vectors.real + vectors.imag
 
 
 def _steered_directions(system: System, region: Region) -> Tensor:

@@ -47,6 +47,15 @@ def has_gaussian_optimum(system: System, region: Region) -> bool:
     return True
 
 
+def steers_noise(system: System, region: Region) -> bool:
+    """Whether the action moves the diffusion or the jumps."""
+    generator, like = stream(0, "structure"), region.centre
+    x, t = region.sample(16, generator), uniform((16, 1), generator, like) * region.time_span
+    moves = normal((2, 16, len(region.action_scale)), generator, like) * region.action_scale / 4
+    first, second = (_coefficients(system, t, x, system.actions.nearest(region.action_centre + m))[2:] for m in moves)
+    return not all(torch.allclose(a, b, 0, 0, equal_nan=True) for a, b in zip(first, second, strict=True))
+
+
 def has_only_costs(system: System, region: Region) -> bool:
     """True if no reward is positive at states and actions far and wide, so that no value is either."""
     if system.criterion.average or system.criterion.stopping or system.states.can_exit:

@@ -101,7 +101,8 @@ def test_merton():
 def test_merton_entropy(x, value, mean, std):
     reference = solved("merton_entropy", 0.05)
     policy = reference.policy(*point(0, x))
-    spread = (policy.masses * (policy.nodes - policy.mean()) ** 2).sum().sqrt()
+    levels = (torch.arange(20_000, dtype=torch.float64) + 0.5) / 20_000
+    spread = policy.act(torch.special.ndtri(levels)[:, None, None]).std()
     found = reference.value(*point(0, x)).item(), policy.mean().item(), spread.item()
     assert found[0] == pytest.approx(value, rel=3e-4)
     assert found[1:] == pytest.approx((mean, std), rel=1e-3)

@@ -14,7 +14,7 @@ from jumpcontrol.networks.actor import BasisActor, ChoiceActor, ContinuousActor
 from jumpcontrol.networks.critic import BasisCritic
 from jumpcontrol.networks.encoding import Encoding
 from jumpcontrol.numerics.region import Region
-from jumpcontrol.numerics.ridges import ridge_directions
+from jumpcontrol.numerics.ridges import active_subspace, radial_centre, ridge_directions
 from jumpcontrol.numerics.structure import FAR_BOUND, action_powers, bound_offsets, has_gaussian_optimum, is_smooth
 from jumpcontrol.solvers.generator import tuning
 from jumpcontrol.solvers.generator.settings import GeneratorSettings
@@ -42,14 +42,22 @@ def build_networks(
     encoding, powers = _encoding(system, region)
     agents, coordinates, kind = system.agents, encoding["polynomial"], _clock_kind(system)
     hidden = settings.hidden or (48 if agents == 1 else 16 if agents > 4 else 32)
-    ridges = []
-    if agents == 1 and 4 <= coordinates <= 32 and not system.has_observation:
-        is_plain = len(encoding["linear"]) == coordinates
-        ridges = ridge_directions(system, region) if is_plain else torch.eye(coordinates).tolist()
+    ridges, is_plain = [], len(encoding["linear"]) == coordinates
+    if agents == 1 and 4 <= coordinates <= 128 and not system.has_observation:
+        encoding["projections"] = active_subspace(system, region) if is_plain and system.states.free else []
+        if coordinates <= 32 and not encoding["projections"]:
+            ridges = ridge_directions(system, region) if is_plain else torch.eye(coordinates).tolist()
 
     quadratic = settings.quadratic_prior and _rewards_the_state(system, region)
     times = 1 if region.time_span == 0 else {"finite": 16, "periodic": 11, "open": 48}[kind]
     budget, degree = tuning.FIXED_FEATURES / math.sqrt(agents), 2 if quadratic else 1
+    if (
+        agents == 1
+        and kind == "finite"
+        and not (ridges or encoding["projections"] or system.extensions)
+        and 4 <= coordinates <= 12
+    ):
+        budget = tuning.QUADRATIC_FEATURES
     while degree > 0 and math.comb(coordinates + degree, degree) * min(times, 4) > budget:
         degree -= 1
     shared_times = min(times, max(4, int(budget // (math.comb(coordinates + degree, degree) + 2))))
@@ -131,7 +139,8 @@ def _clock_kind(system: System) -> str:
 def _encoding(system: System, region: Region) -> tuple[dict[str, Any], list[int]]:
     """Also the coordinates that only approach their one bound: values go like powers of the distance to it."""
     size, states = system.observe(region.centre[None]).shape[-1], system.states
-    spec: dict[str, Any] = {"agents": system.agents, "angles": [], "logs": [], "levels": [], "radial": []}
+    spec: dict[str, Any] = {"agents": system.agents, "angles": [], "logs": [], "levels": []}
+    spec |= {"projections": [], "radial": []}
     if system.has_observation:
         return spec | {"linear": list(range(size)), "polynomial": size}, []
     powers, layers, widths = [], [], (states.high - states.low).tolist()
@@ -150,7 +159,9 @@ def _encoding(system: System, region: Region) -> tuple[dict[str, Any], list[int]
             spec["levels"] += [[i, float(states.low[i]) + level] for level in range(round(widths[i]) + 1)]
     spec["angles"] = [[i, widths[i]] for i in states.wrapped.nonzero()[:, 0].tolist()]
     if size >= 3 and not spec["angles"]:
-        spec["radial"] = [region.centre.tolist(), region.spread.tolist()]
+        middle = radial_centre(system, region) if system.agents == 1 else None
+        radial = (region.centre, region.spread) if middle is None else (middle, region.spread.mean().expand(size))
+        spec["radial"] = [part.tolist() for part in radial]
     compounding = [int(row[0]) for row in powers]
     spec["linear"] = [i for i in range(size) if i not in compounding and not states.wrapped[i]]
     return spec | {"logs": powers + layers, "polynomial": size + len(spec["angles"])}, compounding

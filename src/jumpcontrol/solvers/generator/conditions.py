@@ -26,6 +26,11 @@ class Conditions:
     points: Tensor
     weights: Tensor
 
+    @classmethod
+    def at_horizon(cls, system: System, x: Tensor) -> "Conditions":
+        t, weights = torch.full_like(x[:, :1], system.horizon or 0), x.new_tensor([-1.0, 0.0]).expand(len(x), -1)
+        return cls(t, system.terminal_reward(x), x[:, None].expand(-1, 2, -1), weights)
+
     def __len__(self) -> int:
         return len(self.t)
 

@@ -63,8 +63,10 @@ class PolicyEvaluation:
                     0.1
                 )
                 self.fit.step(critic.weights, rate, self.fit.team.average(ridge) * self.shrinkage)
-        values = critic.combine(samples.q.features)
-        q = samples.q.of(values)
+        values = critic.combine(samples.rough.features)
+        q = samples.rough.of(values)
+        if samples.rough is not samples.q:
+            q = q + (samples.q.of(critic.combine(samples.q.features)) - q).detach()
         errors = [q + samples.bonus.detach(), values[: len(batch)] - batch.value]
         if conditions is not None:
             errors.append(conditions.of(critic.combine(conditions.features)))
@@ -87,7 +89,7 @@ class PolicyEvaluation:
         rows = [samples.q.rows(), samples.q.at_first_points()[:, :count]]
         given = [samples.q.given + samples.bonus, -batch.value]
         lasting = 1 / (1 / (tuning.RESIDUAL_STEPS * batch.step) + samples.stopping[:count])
-        weights = [(lasting / batch.size).repeat(replicas, 1), 1 / batch.size]
+        weights = [(lasting / batch.size).repeat(replicas, 1), batch.trust / batch.size]
         if conditions is not None:
             rows.append(conditions.rows())
             given.append(conditions.given)

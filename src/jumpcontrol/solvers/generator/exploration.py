@@ -45,7 +45,7 @@ class TrainingPaths:
     def __init__(
         self, answer: Answer, system: System, region: Region, gamma: float, generator: torch.Generator
     ) -> None:
-        self.gamma = gamma
+        self.gamma, self.is_large = gamma, system.state_dim > tuning.FEW_STATES
         self.answer, self.system, self.region, self.generator = answer, system, region, generator
         self.last_time, self.peaks = last_time(system, region), reward_peaks(system, region)
         self.spread, self.compounding = region.spread.clone(), compounding(system, region)
@@ -116,9 +116,9 @@ class TrainingPaths:
             goes_on &= end.t[:, 0] < self.last_time
 
         chosen = torch.randint(len(x), (count,), generator=generator).to(x.device)
-        reach = tuning.JITTER * (2 * uniform((count, 1), generator, x) if len(self.spread) > 3 else 1)
+        reach = tuning.JITTER * (uniform((count, 1), generator, x) if self.is_large else 1)
         move = reach * normal(tuple(self.x.shape), generator, x)
-        near = self._beside(x[chosen], move)
+        near = self.beside(x[chosen], move)
         starts, when = self.starts(count), t[chosen]
         if system.horizon is not None:
             # Few paths live until the horizon, yet the states that they visit matter there too.
@@ -133,7 +133,7 @@ class TrainingPaths:
         u, log_prob = policy.transform(noise)
         return u, -self.gamma * log_prob
 
-    def _beside(self, x: Tensor, move: Tensor) -> Tensor:
+    def beside(self, x: Tensor, move: Tensor) -> Tensor:
         """`x`, moved by `move` spreads and mirrored at the bounds. A compounding state moves in proportion."""
         low, high, system = self.region.low, self.region.high, self.system
         moved = x + torch.where(
@@ -159,8 +159,8 @@ class TrainingPaths:
         elif self.system.criterion.period is None:
             when = when**1.5
         # In many dimensions a normal cloud is a shell, which misses its centre.
-        least, elsewhere = float(len(region.centre) <= 3), kind > tuning.AT_INITIAL_STATE
-        x = region.sample(count, generator, elsewhere * (least + (2 - least) * radius))  # type: ignore[arg-type]
+        radius, elsewhere = 1.3 * radius if self.is_large else 1 + radius, kind > tuning.AT_INITIAL_STATE
+        x = region.sample(count, generator, elsewhere * radius)  # type: ignore[arg-type]
         if len(self.peaks):
             peak = self.peaks[torch.randint(len(self.peaks), (count,), generator=generator).to(x.device)]
             share, closeness = (1.6 * share).clamp_max(1), 10 ** -(2.7 * share - 1.7).clamp_min(0)
@@ -176,7 +176,7 @@ class TrainingPaths:
         assert isinstance(actor, BasisActor)
         z = actor.encoding(t.flatten(0, 1), self.system.observe(x.clamp(low, high).flatten(0, 1))).z
         on_bound = ((x == low) | (x == high)).any(2) & x.isfinite().all(2)
-        return (z.abs().amax((0, 2)) < tuning.FARTHEST).view(x.shape[:2]) | on_bound
+        return (z.abs().amax((0, 2)) < tuning.FARTHEST[self.is_large]).view(x.shape[:2]) | on_bound
 
     def state_dict(self) -> dict[str, Tensor]:
         return {"t": self.t, "x": self.x, "spread": self.spread, "growth": self.growth}

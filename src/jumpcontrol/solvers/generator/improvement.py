@@ -33,7 +33,8 @@ _NUDGE = 0.02
 class PolicyImprovement:
     """`curvature [n,1,outputs]` is how fast the objective's gradient changes with each of the actor's outputs."""
 
-    def __init__(self, actor: BasisActor, critic: BasisCritic, team: Team) -> None:
+    def __init__(self, actor: BasisActor, critic: BasisCritic, team: Team, is_large: bool) -> None:
+        self.ridge, self.damping = tuning.ACTOR_RIDGE[is_large], tuning.ACTOR_DAMPING[is_large]
         self.actor, self.critic, self.fit = actor, critic, LeastSquares(team)
         self.curvature = torch.zeros_like(actor.weights[:, :1])
         self.shrinkage = torch.ones_like(actor.weights[0, :, :1])
@@ -42,10 +43,10 @@ class PolicyImprovement:
 
     def step(
         self, objective: Tensor, features: Tensor, output: Tensor, free: Tensor, misfit: float, stage: Stage
-    ) -> None:
+    ) -> float:
         """For an `objective` that depends on `free`, the detached `output` of the actor's linear `features`.
 
-        `misfit` is the critic's recent loss.
+        `misfit` is the critic's recent loss. The result is the whole step's size, relative and squared.
         """
         unit = self.curvature.mean() * output.shape[1]
         (-objective / unit).backward(inputs=[free, *self.parameters], retain_graph=True)
@@ -58,18 +59,17 @@ class PolicyImprovement:
             error = error.clamp(-limit, limit)
             error = error / (error.square().mean(1, keepdim=True).sqrt() / radius).clamp_min(1)
             self.fit.add(features, error)
+            gap = error.square().sum((1, 2)) / (1 + output.square()).sum((1, 2))
         output.backward(error / output.shape[1], inputs=self.parameters)
         if (rate := stage.actor_rate) is not None:
             with torch.no_grad():
-                ridge, damping = (
-                    stage.shrinkage * tuning.ACTOR_RIDGE * self.shrinkage,
-                    tuning.ACTOR_DAMPING * self.shrinkage,
-                )
-                self.fit.step(self.actor.weights, rate, ridge, damping)
+                ridge = stage.shrinkage * self.ridge * self.shrinkage
+                self.fit.step(self.actor.weights, rate, ridge, self.damping * self.shrinkage)
+        return float(gap.max())
 
     @torch.enable_grad()
     def measure_curvature(self, q: QFunction, sampling: Sampling, batch: Returns) -> None:
-        """From the gradients on either side of the outputs, with the same noise. A small sample may miss it, so it falls gradually."""
+        """From gradients on either side of the outputs. A small sample may miss it, so it falls gradually."""
         if q.system.actions.choices is not None:
             self.curvature.fill_(_LOGIT_CURVATURE)
             return
@@ -78,6 +78,7 @@ class PolicyImprovement:
             output = features.linear @ self.actor.weights
         nudge, seed, gradients = _NUDGE * signs(tuple(output.shape), q.generator, output), next_seed(q.generator), []
         once = replace(sampling, replicas=1, mirrored=False, by_score=False, path_gradient=False)
+        once = replace(once, resolution=sampling.rough or sampling.resolution, rough=None)
         for moved in (output - nudge, output + nudge):
             same = replace(q, generator=torch.Generator().manual_seed(seed))
             samples = same.sample(
@@ -143,7 +144,9 @@ class PolicyImprovement:
             u = torch.where(alone, choices[:, None, None], joint[:count].unflatten(1, (agents, -1)))
             copies = agents * len(choices)
             states = t.repeat(copies, 1), x.repeat(copies, 1)
-            form = function.at(self.critic, *states, u.flatten(0, 2).flatten(1), sampling.resolution, copies)[0]
+            form = function.at(
+                self.critic, *states, u.flatten(0, 2).flatten(1), sampling.rough or sampling.resolution, copies
+            )[0]
             q = form.of(self.critic.combine(form.features)).unflatten(0, (agents, -1, count))
             q = q.diagonal(dim1=0, dim2=3).permute(1, 2, 0).nan_to_num(-torch.inf)
             gaps = (q.amax(-1, keepdim=True) - q).topk(min(2, len(choices)), largest=False).values[..., -1]

@@ -15,13 +15,14 @@ from jumpcontrol.networks.actor import BasisActor
 from jumpcontrol.networks.answer import Answer
 from jumpcontrol.networks.critic import BasisCritic
 from jumpcontrol.numerics.region import Region
-from jumpcontrol.numerics.structure import has_only_costs
+from jumpcontrol.numerics.structure import has_only_costs, steers_noise
 from jumpcontrol.solvers.generator import tuning
 from jumpcontrol.solvers.generator.architecture import build_networks, standardise
 from jumpcontrol.solvers.generator.conditions import Conditions
 from jumpcontrol.solvers.generator.diagnosis import blow_up
 from jumpcontrol.solvers.generator.evaluation import PolicyEvaluation
 from jumpcontrol.solvers.generator.exploration import TrainingPaths
+from jumpcontrol.solvers.generator.horizon import led_by_residual
 from jumpcontrol.solvers.generator.improvement import PolicyImprovement
 from jumpcontrol.solvers.generator.q_function import QFunction, Sampling
 from jumpcontrol.solvers.generator.returns import Lesson, learn_from
@@ -60,9 +61,10 @@ class GeneratorMethod(Method):
         self.k_critic, self.k_actor, self.polyak = settings.k_critic, settings.k_actor, tuning.POLYAK
         with seeded(stream_seed(seed, "networks")), torch.no_grad():
             self.actor, self.critic = build_networks(system, region, gamma, settings)
+        self.is_large = self.critic.encoding.polynomial > tuning.FEW_STATES and system.agents == 1
         self.target = copy.deepcopy(self.critic).requires_grad_(False)
         self.evaluation = PolicyEvaluation(self.critic, team)
-        self.improvement = PolicyImprovement(self.actor, self.critic, team)
+        self.improvement = PolicyImprovement(self.actor, self.critic, team, self.is_large)
         optimizer = torch.optim.Adam if settings.optimizer == "adam" else Soap
         self.actor_optimizer = optimizer(
             [{"params": group} for group in self.actor.parameter_groups() if group], lr=0.0
@@ -77,11 +79,12 @@ class GeneratorMethod(Method):
         extra_discount = 0.0 if system.horizon else tuning.FIRST_DISCOUNT / region.time_scale
         pilot = self.paths.roll_out(extra_discount).rollout.steps
         self._standardise(torch.cat([self.seen[1], pilot.x[pilot.alive]]), 1.0)
-        self.rounds = Rounds(settings.iterations, settings.max_iterations, extra_discount)
+        self.rounds = Rounds(settings.iterations, settings.max_iterations, extra_discount, system.horizon is not None)
         self.only_costs = gamma == 0 and has_only_costs(system, region)
+        self.steers = steers_noise(system, region)
         self.conditions: Conditions | None = None
         self.last_round: dict[str, Tensor] = {}
-        self.recent = {"critic_loss": 1.0, "actor_loss": 0.0, "noise": 0.0, "misfit": 0.3}
+        self.recent = {"critic_loss": 1.0, "actor_loss": 0.0, "noise": 0.0, "gap": 0.0, "misfit": 0.3}
 
     @property
     def iteration(self) -> int:
@@ -95,8 +98,9 @@ class GeneratorMethod(Method):
     def next_rollout(self) -> Batches:
         system, rounds, walked, lesson = self.system, self.rounds, self.paths.roll_out(self.rounds.extra_discount), None
         self.q = replace(self.q, extra_discount=rounds.extra_discount)
-        points = tuning.FINE_POINTS if rounds.refined else tuning.COARSE_POINTS
-        self.sampling = Sampling.plan(system, self.actor, self.critic, self.settings.batch_size, points)
+        self.sampling = Sampling.plan(
+            system, self.actor, self.critic, self.settings.batch_size, rounds.refined, self.steers
+        )
         if self._everywhere(bool(walked.taken.any())):
             lesson = learn_from(walked, self.q, self.target, self.sampling, rounds.reach, self.team, self.only_costs)
         steps = walked.rollout.steps
@@ -106,9 +110,11 @@ class GeneratorMethod(Method):
 
         self.seen, self.margin = (lesson.returns.t, lesson.returns.x), float(self.team.average(lesson.margin))
         self.paths.renew(walked, rounds.extra_discount, lesson.scale.floor / 2)
+        self._standardise(lesson.returns.x, 0.2 * rounds.pace * min(1, 400 / (self.iteration + 1)))
+        if rounds.by_residual:
+            lesson = led_by_residual(lesson, self.paths, self.target)
         known = lesson.conditions if self.conditions is None else lesson.conditions + self.conditions
         self.conditions = known[: tuning.CONDITIONS_KEPT]
-        self._standardise(lesson.returns.x, 0.2 * rounds.pace * min(1, 400 / (self.iteration + 1)))
         if system.action_dim:
             self.improvement.measure_curvature(self.q, self.sampling, lesson.returns.draw(64, self.generator))
         return Batches(self.iteration, rounds.next_batches, lesson)
@@ -118,11 +124,11 @@ class GeneratorMethod(Method):
             self._iterate(piece.lesson)
 
     def _iterate(self, lesson: Lesson) -> None:
-        system, actor, sampling = self.system, self.actor, self.sampling
+        system, actor, sampling, large = self.system, self.actor, self.sampling, self.is_large
         stage = self.rounds.advance(self.k_critic, self.k_actor, self.critic.encoding.polynomial)
-        for group, speed in zip(self.actor_optimizer.param_groups, (1, tuning.SHAPE_SPEED), strict=False):
-            group["lr"] = stage.pace * speed * (self.settings.actor_lr or tuning.ACTOR_LR)
-        self.critic_optimizer.param_groups[0]["lr"] = stage.pace * (self.settings.critic_lr or tuning.CRITIC_LR)
+        for group, speed in zip(self.actor_optimizer.param_groups, (1, tuning.SHAPE_SPEED[large]), strict=False):
+            group["lr"] = stage.pace * speed * (self.settings.actor_lr or tuning.ACTOR_LR[large])
+        self.critic_optimizer.param_groups[0]["lr"] = stage.pace * (self.settings.critic_lr or tuning.CRITIC_LR[large])
 
         batch = lesson.returns.draw(sampling.states, self.generator)
         features = actor.features(batch.t, batch.x, system)
@@ -138,7 +144,8 @@ class GeneratorMethod(Method):
         found = self.evaluation.step(batch, samples, sampling, conditions, lesson.scale, stage)
         if system.action_dim:
             objective = self.improvement.objective(self.q, sampling, batch, samples, found.q, stage.pace)
-            self.improvement.step(objective, features.linear, output, free, self.recent["misfit"], stage)
+            gap = self.improvement.step(objective, features.linear, output, free, self.recent["misfit"], stage)
+            self.recent["gap"] += 0.3 * (gap - self.recent["gap"])
         found.loss.backward(inputs=self.critic_optimizer.param_groups[0]["params"])
 
         gain = (found.q + samples.bonus).detach().unflatten(0, (sampling.replicas, -1)) * batch.step / batch.size
@@ -163,11 +170,15 @@ class GeneratorMethod(Method):
             change = float(self.team.average(change_since(self.last_round, answer)))
         chosen = self._some(len(self.seen[0]), 256)
         self.last_round = record_answer(answer, self.seen[0][chosen], self.seen[1][chosen], self.generator)
-        if not change <= self.settings.tolerance:
+        recent, tolerance = self.recent, self.settings.tolerance
+        errors = (abs(recent["misfit"]) + recent["noise"] / 3) / tuning.SETTLED_LOSS, recent["gap"] / tuning.SETTLED_GAP
+        if not (change <= tolerance or self._everywhere(max(errors) <= tolerance)):
+            rounds.by_residual &= self._everywhere(recent["misfit"] < tuning.LEADING_LOSS / 4**rounds.count)
             rounds.add_round()
-            rounds.refined |= rounds.count >= 2 and not self._everywhere(
-                self.recent["noise"] < tuning.NOISY + 2 * self.recent["misfit"]
-            )
+            is_cheap = not self.steers and system.agents == 1
+            is_quiet = recent["noise"] < tuning.NOISY + (0.25 if is_cheap else 2) * recent["misfit"]
+            is_sampled = not self.sampling.resolution.is_exact(system)
+            rounds.refined |= is_sampled and (is_cheap or rounds.count >= 2) and not self._everywhere(is_quiet)
 
     def metrics(self) -> dict[str, float]:
         losses = {name: self.recent[name] for name in ("critic_loss", "actor_loss")}

@@ -28,7 +28,7 @@ _SMALLEST_SHARE = 0.005
 class Returns:
     """States `t [N,1]`, `x [N,d]` with the `value [N,n]` returned from them, and the paths' `step [N,1]` there.
 
-    `size [N,n]` is what a miss of the value is measured against.
+    `size [N,n]` is what a miss of the value is measured against, and `trust [N,1]` is its weight.
     """
 
     t: Tensor
@@ -37,9 +37,13 @@ class Returns:
     step: Tensor
     size: Tensor
     novelty: Tensor
+    trust: Tensor
 
     def __len__(self) -> int:
         return len(self.t)
+
+    def __add__(self, other: "Returns") -> "Returns":
+        return Returns(*map(torch.cat, zip(vars(self).values(), vars(other).values(), strict=True)))
 
     def draw(self, count: int, generator: torch.Generator) -> "Returns":
         """Different states, each with a chance in proportion to its `novelty [N]`."""
@@ -165,7 +169,7 @@ def learn_from(
         # A positive value could come only from the target's extrapolation, and would lure the policy out there.
         value = value.clamp_max(0)
     income = income.abs().mean(0) + met.conditions.paid.abs().mean(0).nan_to_num(0) / q.region.duration
-    returns = Returns(t[where], x[where], value, step, size, walked.novelty[where])
+    returns = Returns(t[where], x[where], value, step, size, walked.novelty[where], torch.ones_like(step))
     return Lesson(returns, met.conditions, scale, income, margin, float(finite.double().mean()))
 
 
@@ -198,7 +202,7 @@ def _td_errors(
 
 def _evaluate(q: QFunction, target: BasisCritic, t: Tensor, x: Tensor, sampling: Sampling) -> tuple[Tensor, ...]:
     """The slow features `[N,n,F]`; what each adds to r, and then r, `[N,n,F+1]`; income; the rate of stopping."""
-    once = replace(sampling, replicas=1, mirrored=False, by_score=False)
+    once = replace(sampling, replicas=1, mirrored=False, by_score=False, rough=None)
     rows = max(64, _POINTS_AT_ONCE // ((1 + 2 * once.resolution.directions + once.resolution.marks) * q.system.agents))
     parts = []
     for states in zip(t.split(rows), x.split(rows), strict=True):

@@ -39,6 +39,7 @@ class Rounds:
     Attributes:
         fixed: the number of iterations asked for, or None to go on while training improves, within the `budget`.
         extra_discount: what is still added to the problem's own.
+        by_residual: whether the residual leads, as it can with a horizon.
         start, end: of the current round, over which the learning rates fall to zero.
         count: of the rounds before it.
         refined: whether the generator is sampled finely.
@@ -47,6 +48,7 @@ class Rounds:
     fixed: int | None
     budget: int
     extra_discount: float
+    by_residual: bool
     iteration: int = 0
     start: int = 0
     end: int = 0
@@ -70,14 +72,18 @@ class Rounds:
     @property
     def next_batches(self) -> int:
         """How many iterations the next rollout serves. Once the policy has settled, its returns age more slowly."""
-        return min(tuning.ITERATIONS_PER_ROLLOUT * (3 if self.count > 1 else 2) // 2, self.end - self.iteration)
+        return min(
+            tuning.ITERATIONS_PER_ROLLOUT * (3 if self.count > 1 or self.refined else 2) // 2, self.end - self.iteration
+        )
 
     def advance(self, k_critic: int, k_actor: int, dimensions: int) -> Stage:
         """Count one iteration, and return its settings."""
         pace, polishing = self.pace, self.count > 0 or self.iteration > (self.start + self.end) / 2
+        # One round of a fixed length leaves no later one for the returns.
+        self.by_residual &= self.iteration < tuning.ROUNDS[0] or self.fixed is None
         self.iteration += 1
         rates = (None if self.iteration % cadence else max(0.01, 0.5 * pace**0.75) for cadence in (k_critic, k_actor))
-        shrinkage = tuning.EARLY_SHRINKAGE if self.extra_discount and dimensions > 3 else 1.0
+        shrinkage = tuning.EARLY_SHRINKAGE if self.extra_discount and dimensions > tuning.FEW_STATES else 1.0
         return Stage(pace, shrinkage, polishing, *rates)
 
     def lower_discount(self, own: float, margin: float) -> None:

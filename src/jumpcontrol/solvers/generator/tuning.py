@@ -1,5 +1,9 @@
 """The default method's constants, each with its reason. None depends on the problem's units."""
 
+# With more states than this, paths cover the space thinly, and learning the features is most of the work.
+# Where a constant is a pair, the second is for such a problem.
+FEW_STATES = 3
+
 # --- Rollouts
 PATHS = 160
 # Sixteen steps span a few time constants: enough for returns to tell a stable policy from an unstable one.
@@ -19,7 +23,7 @@ JITTER = 0.5
 # The shares of starts at the initial state itself, and on the way to a peak of the reward if there is one.
 AT_INITIAL_STATE, TOWARDS_PEAKS = 0.15, 0.4
 # A path ends this many standard deviations out, where the networks only extrapolate.
-FARTHEST = 10.0
+FARTHEST = 10.0, 4.5
 
 # --- The critic
 # A residual counts as much as a miss of the return if it lasts this many steps. Beyond the rollout's length the
@@ -28,6 +32,9 @@ RESIDUAL_STEPS = 8.0
 # Below this mean square of the residual, the returns count for less in proportion. They hold the critic to its
 # target, errors included, which by then only slows the last digits.
 SMALL_RESIDUAL = 3e-4
+# With a horizon the returns weigh only this much, for as long as each round ends with a loss below the second number,
+# which falls fourfold with each.
+FAINT_RETURNS, LEADING_LOSS = 0.02, 1e-3
 # Boundary conditions are few, so those of several rollouts are kept. Together they weigh as much as the returns.
 CONDITIONS_KEPT = 512
 # An error past this many times the mean counts in proportion to its size, not to its square.
@@ -51,7 +58,7 @@ TRUSTED_LOSS = 0.02
 # The curvature that scales the step is this quantile over the states, so that few of them overshoot.
 CURVATURE_QUANTILE = 0.85
 # On a learned feature: the ridge, and the damping of steps along directions that a batch hardly sees.
-ACTOR_RIDGE, ACTOR_DAMPING = 3e-5, 1e-3
+ACTOR_RIDGE, ACTOR_DAMPING = (3e-5, 3e-6), (1e-3, 2e-4)
 
 # --- The schedule
 # Without a horizon the discount starts higher, by this much over the time scale. The first policy may be unstable,
@@ -65,16 +72,22 @@ DISCOUNT_FALL = 0.18
 # Rounds of growing length, in each of which the learning rates fall to zero. Easy problems end early.
 ROUNDS = (96, 200, 600, 1800)
 # Of the hidden layers, where the settings give none. The actor's are slower, as their target keeps moving.
-ACTOR_LR, CRITIC_LR = 3e-3, 1e-2
+ACTOR_LR, CRITIC_LR = (3e-3, 1.2e-2), (1e-2, 2.2e-2)
 # The flow and the correlations have no least squares to help them, so their rate is this many times the actor's.
-SHAPE_SPEED = 4.0
+SHAPE_SPEED = 4.0, 1.0
 # Each round starts at this share of the last one's rates.
 ROUND_DECAY = 0.8
+
+# The first round may be the last, if the critic's loss and the actor's step are within these shares of the tolerance.
+SETTLED_LOSS, SETTLED_GAP = 1e-4, 1e-2
 
 # --- Costs
 # Evaluations of the critic at each state: at first, and once sampling the generator proves noisy.
 COARSE_POINTS, FINE_POINTS = 8, 26
+MOST_POINTS, ROUGH_STATES = 64, 192
 # That is, once it adds this variance to a relative residual, and is the larger part of the loss.
 NOISY = 1e-5
 # Least squares costs the square of the number of features.
 FIXED_FEATURES = 280
+# A linear-quadratic problem needs no ridges, but with a horizon it needs many functions of time for each product.
+QUADRATIC_FEATURES = 800

@@ -14,7 +14,8 @@ from lightning.pytorch.utilities import move_data_to_device
 from jumpcontrol.solvers.signals import STOPPING, PendingSignal, install
 from jumpcontrol.solvers.solver import Context
 from jumpcontrol.solvers.training.module import ActorCritic
-from jumpcontrol.storage.files import read_file, write_file
+from jumpcontrol.storage.atomic import write_atomically
+from jumpcontrol.storage.files import MIGRATIONS, read_file, write_file
 
 Checkpoint = dict[str, Any]
 
@@ -100,14 +101,29 @@ class CheckpointFiles(CheckpointIO):
         Path(path).unlink(missing_ok=True)
 
 
-def read_checkpoint(path: Path) -> Checkpoint | None:
-    """In Lightning's layout. None if a migration has left no rank's state to go on from."""
-    checkpoint = read_file(path, "checkpoint")
-    if not checkpoint["ranks"]:
-        warnings.warn(f"{path} holds networks of an earlier version, so training starts again", stacklevel=1)
-        return None
-    if "state_dict" not in checkpoint:  # format 1 kept networks and optimisers with each rank
-        first = checkpoint["ranks"][0]
-        checkpoint |= {"state_dict": first["networks"], "optimizer_states": first["optimizers"], "lr_schedulers": []}
-        checkpoint |= {"callbacks": {}, "pytorch-lightning_version": lightning.__version__}
-    return checkpoint
+def read_checkpoint(path: Path) -> Checkpoint:
+    """In Lightning's layout. It has no `ranks` if its networks are of a kind that is no longer trained."""
+    return read_file(path, "checkpoint")
+
+
+def set_aside(path: Path) -> None:
+    """Copy a checkpoint that training cannot go on from, before a new one takes its place."""
+    kept = path.with_stem(f"{path.stem}-earlier")
+    write_atomically(kept, lambda file: file.write(path.read_bytes()))
+    warnings.warn(
+        f"{path} holds networks of an earlier version: training starts again, and {kept} keeps them", stacklevel=1
+    )
+
+
+def _from_format_1(checkpoint: Checkpoint) -> Checkpoint:
+    """It kept networks and optimisers with each rank, and the default method had other networks."""
+    first = checkpoint["ranks"][0]
+    if "particles" in first["method"]:
+        return checkpoint | {"ranks": []}
+    moved = {"state_dict": first["networks"], "optimizer_states": first["optimizers"]}
+    return (
+        checkpoint | moved | {"lr_schedulers": [], "callbacks": {}, "pytorch-lightning_version": lightning.__version__}
+    )
+
+
+MIGRATIONS["checkpoint", 1] = _from_format_1

@@ -16,7 +16,13 @@ from jumpcontrol.solvers.isolation import isolated, quiet
 from jumpcontrol.solvers.signals import Stopped, handled_by
 from jumpcontrol.solvers.solver import Context, Result, Task
 from jumpcontrol.solvers.training import ranks
-from jumpcontrol.solvers.training.checkpoints import Checkpoint, CheckpointFiles, Checkpoints, read_checkpoint
+from jumpcontrol.solvers.training.checkpoints import (
+    Checkpoint,
+    CheckpointFiles,
+    Checkpoints,
+    read_checkpoint,
+    set_aside,
+)
 from jumpcontrol.solvers.training.data import Rollouts
 from jumpcontrol.solvers.training.history import History
 from jumpcontrol.solvers.training.method import Method, Team
@@ -28,7 +34,9 @@ def fit(kind: Callable[..., Method], task: Task, context: Context, callbacks: Se
     """Raises `Stopped` after a signal, once the checkpoint is written. `callbacks` run on rank 0."""
     devices, path = context.trainer.find_devices(), context.checkpoint
     checkpoint = read_checkpoint(path) if path and path.exists() else None
-    if checkpoint is not None and len(checkpoint["ranks"]) != len(devices):
+    if path and checkpoint is not None and not checkpoint["ranks"]:
+        set_aside(path)
+    elif checkpoint is not None and len(checkpoint["ranks"]) != len(devices):
         raise InputError(f"the run was on {len(checkpoint['ranks'])} devices, not {len(devices)}: resume it on as many")
     fit_rank = partial(_fit_rank, kind, task, checkpoint, devices)
     with ranks.lead(devices, partial(_follow, fit_rank, task.seed, Context(context.trainer, path))) as team:
@@ -60,6 +68,9 @@ def _fit_rank(
     untrained = copy.deepcopy(method.actor).cpu(), copy.deepcopy(method.critic).cpu()
     module = ActorCritic(method, team)
     history, checkpoints = History(method, context, started), Checkpoints(module, context)
+    if checkpoint is not None and not checkpoint["ranks"]:
+        history.go_on_from(checkpoint)
+        checkpoint = None
     if checkpoint is not None:
         _check_fit(module, checkpoint)
     files = CheckpointFiles(context, checkpoint)

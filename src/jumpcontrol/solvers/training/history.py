@@ -44,4 +44,7 @@ class History(Callback):
         checkpoint.update(history=self.rows, seconds=self.seconds)
 
     def on_load_checkpoint(self, trainer: Any, module: Any, checkpoint: dict[str, Any]) -> None:
+        self.go_on_from(checkpoint)
+
+    def go_on_from(self, checkpoint: dict[str, Any]) -> None:
         self.rows, self.started = checkpoint["history"], time.perf_counter() - checkpoint["seconds"]
