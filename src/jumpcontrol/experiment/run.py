@@ -128,7 +128,8 @@ class Run:
                 raise
             return Attempt(method, error=error)
         self.progress("verifying")
-        return Attempt(method, result, verify(system, result.actor, result.critic, config.gamma, region, config.seed))
+        verdict = verify(system, result.actor, result.critic, config.gamma, region, config.seed)
+        return Attempt(method, result, verdict.with_cure(solver.cure) if solver.cure else verdict)
 
     def _keep_best(self, system: System, region: Region, upcoming: Method | None) -> Result | None:
         """Make the solution, the metrics and config.yaml those of the best attempt so far."""

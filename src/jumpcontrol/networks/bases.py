@@ -20,7 +20,7 @@ _SHARPEST = 4.0
 
 
 class Polynomials(nn.Module):
-    """The monomials from degree 1 to `degree`, and a learned quadratic `form` in place of monomials too many to list."""
+    """The monomials from degree 1 to `degree`, and a learned quadratic `form` in place of too many monomials."""
 
     def __init__(self, agents: int, coordinates: int, degree: int, form: bool) -> None:
         super().__init__()

@@ -32,7 +32,7 @@ _PROBES = 64
 @torch.no_grad()
 def find_region(system: System, gamma: float) -> Region:
     """The region in which to solve the problem."""
-    rate = _relaxation_rate(system)
+    rate = float(drift_eigenvalues(system).abs().max())
     if math.isfinite(system.duration):
         region = _scales(system, gamma, 1 / max(rate, 1 / system.duration), system.duration)
     else:
@@ -69,16 +69,16 @@ def _time_span(system: System, region: Region) -> float:
     return system.criterion.period or _TIME_SPAN * region.duration
 
 
-def _relaxation_rate(system: System) -> float:
-    """The largest eigenvalue of the uncontrolled drift's Jacobian at the initial state."""
+def drift_eigenvalues(system: System) -> Tensor:
+    """Those of the uncontrolled drift's Jacobian at the initial state."""
     size = system.state_dim
     with torch.enable_grad():
         x = system.initial_state.repeat(size, 1).requires_grad_()
         drift = system.drift(x.new_zeros(size, 1), x, system.actions.resting.expand(size, -1))
         if not drift.requires_grad:
-            return 0.0
+            return torch.zeros(1, dtype=torch.complex128)
         (jacobian,) = torch.autograd.grad(drift.trace(), x, materialize_grads=True)
-    return float(torch.linalg.eigvals(jacobian.nan_to_num(0, 0, 0).cpu()).abs().max())
+    return torch.linalg.eigvals(jacobian.nan_to_num(0, 0, 0).cpu())
 
 
 def _crossing_rate(system: System) -> float:

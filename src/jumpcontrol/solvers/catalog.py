@@ -28,6 +28,7 @@ class ActorCriticSolver(Solver):
     Settings: Any
     precision: str = "64-true"
     refusal: Callable[[System], str | None] = lambda system: None
+    cure: str = ""
     trains = True
 
     def obstacle(self, system: System, gamma: float, settings: Any) -> str | None:
@@ -60,5 +61,11 @@ class GridSolver(Solver):
 SOLVERS: dict[str, Solver] = {
     "generator": ActorCriticSolver(GeneratorMethod, GeneratorSettings),
     "grid": GridSolver(),
-    "paper": ActorCriticSolver(PaperMethod, PaperSettings, precision="32-true", refusal=paper_obstacle),
+    "paper": ActorCriticSolver(
+        PaperMethod,
+        PaperSettings,
+        precision="32-true",
+        refusal=paper_obstacle,
+        cure="train for more iterations, or use method=generator",
+    ),
 }

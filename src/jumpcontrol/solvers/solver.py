@@ -76,11 +76,13 @@ class Solver(ABC):
         Settings: a dataclass of the `method.*` keys.
         precision: the default of `trainer.precision`.
         trains: whether it takes iterations, a model and an optimizer, and writes checkpoints.
+        cure: what to advise for an inaccurate answer, in place of the default method's settings.
     """
 
     Settings: Any
     precision = "64-true"
     trains = False
+    cure = ""
 
     def obstacle(self, system: System, gamma: float, settings: Any) -> str | None:
         """One line on why it cannot take this problem, where that is known at once."""

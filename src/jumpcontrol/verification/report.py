@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
 from torch import Tensor
@@ -10,8 +10,8 @@ from torch import Tensor
 # An answer within 3% in value and action should pass, and one that is 17% off must not. Each limit lies between.
 LIMITS = {
     "value_gap": 0.035,
-    # How the value varies is asked for to 10% only, and a lower bound on its error is what is measured.
-    "centred_gap": 0.15,
+    # The best response follows the critic's slope, whose error is about three times this one. It is a lower bound.
+    "centred_gap": 0.06,
     # These two are squared. The regret is blind to where an error lies, so it must also let a steep policy pass.
     "action_offset": 2e-3,
     "regret": 1.2e-2,
@@ -105,6 +105,10 @@ class Verification:
             return {"model": "flow"}
         factors = _REMEDIES.get(self.cause, {})
         return {key: settings[key] * factor for key, factor in factors.items() if settings.get(key) is not None}
+
+    def with_cure(self, cure: str) -> Self:
+        """For a method that lacks the settings which the advice names."""
+        return replace(self, advice=f"{self.advice.rpartition(': ')[0]}: {cure}") if self.cause in _REMEDIES else self
 
     def metrics(self) -> dict[str, float]:
         figures = self.measures | {"excess": self.excess}

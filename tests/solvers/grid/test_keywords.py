@@ -14,7 +14,7 @@ from jumpcontrol.solvers.grid.solve import coarse_answer, solve_on_grid
 
 # The default grid takes seconds for these, so they get a smaller one.
 NODES = dict.fromkeys([known.LeavingADisc, known.Exchange, known.OneNoise, known.Seasons], 8000)
-NODES |= {known.Kicks: 1200, known.CoupledActions: 100}
+NODES |= {known.Kicks: 2000, known.CoupledActions: 100}
 
 
 @cache

@@ -59,10 +59,9 @@ class PolicyEvaluation:
             weighted = torch.cat([sampling.others(errors[0]), *errors[1:]]).T[..., None] * weight
             self.fit.add(torch.cat(rows, 1).mul_(weight), weighted)
             if (rate := stage.critic_rate) is not None:
-                ridge = stage.shrinkage * tuning.CRITIC_RIDGE + rate * weighted.square().sum(1, keepdim=True).clamp_max(
-                    0.1
-                )
-                self.fit.step(critic.weights, rate, self.fit.team.average(ridge) * self.shrinkage)
+                loss = self.fit.team.average(weighted.square().sum(1, keepdim=True).clamp_max(0.1))
+                ridge = tuning.CRITIC_RIDGE * torch.where(self.shrinkage < 1, 1, stage.shrinkage) + rate * loss
+                self.fit.step(critic.weights, rate, ridge * self.shrinkage)
         values = critic.combine(samples.rough.features)
         q = samples.rough.of(values)
         if samples.rough is not samples.q:

@@ -176,7 +176,9 @@ class TrainingPaths:
         assert isinstance(actor, BasisActor)
         z = actor.encoding(t.flatten(0, 1), self.system.observe(x.clamp(low, high).flatten(0, 1))).z
         on_bound = ((x == low) | (x == high)).any(2) & x.isfinite().all(2)
-        return (z.abs().amax((0, 2)) < tuning.FARTHEST[self.is_large]).view(x.shape[:2]) | on_bound
+        return (z.abs().amax((0, 2)) < tuning.FARTHEST[self.is_large and self.system.horizon is not None]).view(
+            x.shape[:2]
+        ) | on_bound
 
     def state_dict(self) -> dict[str, Tensor]:
         return {"t": self.t, "x": self.x, "spread": self.spread, "growth": self.growth}

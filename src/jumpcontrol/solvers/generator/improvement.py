@@ -28,6 +28,7 @@ _SATURATED = 4.0
 # Of the cross-entropy in a logit, at most.
 _LOGIT_CURVATURE = 0.25
 _NUDGE = 0.02
+_DIVERGENCE_SHARE = 0.2
 
 
 class PolicyImprovement:
@@ -42,11 +43,19 @@ class PolicyImprovement:
         self.parameters = [parameter for parameter in actor.parameters() if parameter.requires_grad]
 
     def step(
-        self, objective: Tensor, features: Tensor, output: Tensor, free: Tensor, misfit: float, stage: Stage
+        self,
+        objective: Tensor,
+        features: Tensor,
+        output: Tensor,
+        free: Tensor,
+        misfit: float,
+        nat: Tensor,
+        stage: Stage,
     ) -> float:
         """For an `objective` that depends on `free`, the detached `output` of the actor's linear `features`.
 
-        `misfit` is the critic's recent loss. The result is the whole step's size, relative and squared.
+        `misfit` is the critic's recent loss, and `nat [n]` what a KL divergence of 1 costs the objective. The result
+        is the size of the whole step: relative and squared, or as a share of its divergence if that is more.
         """
         unit = self.curvature.mean() * output.shape[1]
         (-objective / unit).backward(inputs=[free, *self.parameters], retain_graph=True)
@@ -60,10 +69,12 @@ class PolicyImprovement:
             error = error / (error.square().mean(1, keepdim=True).sqrt() / radius).clamp_min(1)
             self.fit.add(features, error)
             gap = error.square().sum((1, 2)) / (1 + output.square()).sum((1, 2))
+            gain = (self.curvature * error.square()).sum((1, 2)) / 2
+            gap = gap.maximum(_DIVERGENCE_SHARE * gain / nat.where(nat > 0, torch.inf))
         output.backward(error / output.shape[1], inputs=self.parameters)
         if (rate := stage.actor_rate) is not None:
             with torch.no_grad():
-                ridge = stage.shrinkage * self.ridge * self.shrinkage
+                ridge = self.ridge * torch.where(self.shrinkage < 1, self.shrinkage, stage.shrinkage)
                 self.fit.step(self.actor.weights, rate, ridge, self.damping * self.shrinkage)
         return float(gap.max())
 

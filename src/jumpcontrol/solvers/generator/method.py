@@ -15,6 +15,7 @@ from jumpcontrol.networks.actor import BasisActor
 from jumpcontrol.networks.answer import Answer
 from jumpcontrol.networks.critic import BasisCritic
 from jumpcontrol.numerics.region import Region
+from jumpcontrol.numerics.scales import drift_eigenvalues
 from jumpcontrol.numerics.structure import has_only_costs, steers_noise
 from jumpcontrol.solvers.generator import tuning
 from jumpcontrol.solvers.generator.architecture import build_networks, standardise
@@ -22,8 +23,8 @@ from jumpcontrol.solvers.generator.conditions import Conditions
 from jumpcontrol.solvers.generator.diagnosis import blow_up
 from jumpcontrol.solvers.generator.evaluation import PolicyEvaluation
 from jumpcontrol.solvers.generator.exploration import TrainingPaths
-from jumpcontrol.solvers.generator.horizon import led_by_residual
 from jumpcontrol.solvers.generator.improvement import PolicyImprovement
+from jumpcontrol.solvers.generator.off_paths import led_by_residual
 from jumpcontrol.solvers.generator.q_function import QFunction, Sampling
 from jumpcontrol.solvers.generator.returns import Lesson, learn_from
 from jumpcontrol.solvers.generator.rounds import Rounds, change_since, record_answer
@@ -79,7 +80,11 @@ class GeneratorMethod(Method):
         extra_discount = 0.0 if system.horizon else tuning.FIRST_DISCOUNT / region.time_scale
         pilot = self.paths.roll_out(extra_discount).rollout.steps
         self._standardise(torch.cat([self.seen[1], pilot.x[pilot.alive]]), 1.0)
-        self.rounds = Rounds(settings.iterations, settings.max_iterations, extra_discount, system.horizon is not None)
+        by_residual = system.horizon is not None or self.is_large
+        self.rounds = Rounds(
+            settings.iterations, settings.max_iterations, extra_discount, by_residual, system.agents > 1
+        )
+        self.growth = float(drift_eigenvalues(system).real.max()) if self.is_large and extra_discount else 0.0
         self.only_costs = gamma == 0 and has_only_costs(system, region)
         self.steers = steers_noise(system, region)
         self.conditions: Conditions | None = None
@@ -124,7 +129,8 @@ class GeneratorMethod(Method):
             self._iterate(piece.lesson)
 
     def _iterate(self, lesson: Lesson) -> None:
-        system, actor, sampling, large = self.system, self.actor, self.sampling, self.is_large
+        system, actor, sampling = self.system, self.actor, self.sampling
+        large = self.is_large or (self.rounds.count >= 2 and system.agents == 1)
         stage = self.rounds.advance(self.k_critic, self.k_actor, self.critic.encoding.polynomial)
         for group, speed in zip(self.actor_optimizer.param_groups, (1, tuning.SHAPE_SPEED[large]), strict=False):
             group["lr"] = stage.pace * speed * (self.settings.actor_lr or tuning.ACTOR_LR[large])
@@ -144,7 +150,8 @@ class GeneratorMethod(Method):
         found = self.evaluation.step(batch, samples, sampling, conditions, lesson.scale, stage)
         if system.action_dim:
             objective = self.improvement.objective(self.q, sampling, batch, samples, found.q, stage.pace)
-            gap = self.improvement.step(objective, features.linear, output, free, self.recent["misfit"], stage)
+            nat = self.q.gamma * (batch.step.median() / batch.size).sum(0)
+            gap = self.improvement.step(objective, features.linear, output, free, self.recent["misfit"], nat, stage)
             self.recent["gap"] += 0.3 * (gap - self.recent["gap"])
         found.loss.backward(inputs=self.critic_optimizer.param_groups[0]["params"])
 
@@ -162,23 +169,23 @@ class GeneratorMethod(Method):
         if system.criterion.average:
             start = self.critic(self.seen[0][:1] * 0, self.region.centre[None], system)[0]
             self.critic.average_reward.copy_(start / self.region.duration)
-        rounds.lower_discount(1 / self.region.duration, self.margin)
-        if self.iteration < rounds.end:
-            return
-        answer, change = Answer(system, self.actor, self.critic), math.inf
-        if self.last_round:
-            change = float(self.team.average(change_since(self.last_round, answer)))
+        rounds.lower_discount(1 / self.region.duration, self.margin, self.growth)
+        misfit, noise, gap = self._shared("misfit", "noise", "gap")
+        is_over = self.iteration >= rounds.end
+        # A run of a fixed length is one long round.
+        if is_over or (rounds.fixed and self.iteration >= rounds.start + tuning.ROUNDS[0]):
+            rounds.review(misfit, system.horizon is not None)
+        settled = max((abs(misfit) + noise / 3) / tuning.SETTLED_LOSS, gap / tuning.SETTLED_GAP)
+        if is_over and not min(settled, self._change_over_round()) <= self.settings.tolerance:
+            rounds.add_round()
+        if not self.sampling.resolution.is_exact(system):
+            rounds.refine(misfit, noise, is_over, is_cheap=not self.steers and system.agents == 1)
+
+    def _change_over_round(self) -> float:
+        answer, earlier = Answer(self.system, self.actor, self.critic), self.last_round
         chosen = self._some(len(self.seen[0]), 256)
         self.last_round = record_answer(answer, self.seen[0][chosen], self.seen[1][chosen], self.generator)
-        recent, tolerance = self.recent, self.settings.tolerance
-        errors = (abs(recent["misfit"]) + recent["noise"] / 3) / tuning.SETTLED_LOSS, recent["gap"] / tuning.SETTLED_GAP
-        if not (change <= tolerance or self._everywhere(max(errors) <= tolerance)):
-            rounds.by_residual &= self._everywhere(recent["misfit"] < tuning.LEADING_LOSS / 4**rounds.count)
-            rounds.add_round()
-            is_cheap = not self.steers and system.agents == 1
-            is_quiet = recent["noise"] < tuning.NOISY + (0.25 if is_cheap else 2) * recent["misfit"]
-            is_sampled = not self.sampling.resolution.is_exact(system)
-            rounds.refined |= is_sampled and (is_cheap or rounds.count >= 2) and not self._everywhere(is_quiet)
+        return float(self.team.average(change_since(earlier, answer))) if earlier else math.inf
 
     def metrics(self) -> dict[str, float]:
         losses = {name: self.recent[name] for name in ("critic_loss", "actor_loss")}
@@ -219,6 +226,10 @@ class GeneratorMethod(Method):
 
     def _some(self, size: int, count: int) -> Tensor:
         return torch.randperm(size, generator=self.generator)[:count].to(self.region.centre.device)
+
+    def _shared(self, *names: str) -> list[float]:
+        """These recent figures, averaged over the ranks."""
+        return self.team.average(self.region.centre.new_tensor([self.recent[name] for name in names])).tolist()
 
     def _everywhere(self, holds: bool) -> bool:
         """Whether it holds on every rank: all must decide alike, or the others would wait for ever."""

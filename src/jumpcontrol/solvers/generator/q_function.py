@@ -84,7 +84,7 @@ class Sampling:
 
 
 def _resolution(system: System, points: int) -> tuple[Resolution, bool]:
-    """Noise sources are summed if that takes about `points` for each state, or else sampled; and whether all are summed."""
+    """Noise sources are summed if that takes about `points` for each state, or else sampled. True if all are."""
     agents, jumps, marks, is_quiet = system.agents, system.jumps, 0, True
     points = points // min(agents, 8) if agents > 2 else points
     draws = max(1, points // 12)

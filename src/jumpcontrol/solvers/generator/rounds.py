@@ -20,7 +20,7 @@ class Stage:
 
     Attributes:
         pace: the learning rates' share of their full size.
-        shrinkage: a factor on the ridges.
+        shrinkage: a factor on the ridges of learned features.
         polishing: whether the returns have had long enough to choose among the solutions of the HJB equation.
         critic_rate, actor_rate: how far least squares goes towards a batch's minimum; None if no update is due.
     """
@@ -39,7 +39,8 @@ class Rounds:
     Attributes:
         fixed: the number of iterations asked for, or None to go on while training improves, within the `budget`.
         extra_discount: what is still added to the problem's own.
-        by_residual: whether the residual leads, as it can with a horizon.
+        by_residual: whether the residual leads, as it does at first with a horizon or many states.
+        plain: whether learned features are still held back, as they are in a game.
         start, end: of the current round, over which the learning rates fall to zero.
         count: of the rounds before it.
         refined: whether the generator is sampled finely.
@@ -49,6 +50,7 @@ class Rounds:
     budget: int
     extra_discount: float
     by_residual: bool
+    plain: bool
     iteration: int = 0
     start: int = 0
     end: int = 0
@@ -79,17 +81,16 @@ class Rounds:
     def advance(self, k_critic: int, k_actor: int, dimensions: int) -> Stage:
         """Count one iteration, and return its settings."""
         pace, polishing = self.pace, self.count > 0 or self.iteration > (self.start + self.end) / 2
-        # One round of a fixed length leaves no later one for the returns.
-        self.by_residual &= self.iteration < tuning.ROUNDS[0] or self.fixed is None
         self.iteration += 1
         rates = (None if self.iteration % cadence else max(0.01, 0.5 * pace**0.75) for cadence in (k_critic, k_actor))
         shrinkage = tuning.EARLY_SHRINKAGE if self.extra_discount and dimensions > tuning.FEW_STATES else 1.0
-        return Stage(pace, shrinkage, polishing, *rates)
+        return Stage(pace, tuning.GAME_SHRINKAGE if self.plain else shrinkage, polishing, *rates)
 
-    def lower_discount(self, own: float, margin: float) -> None:
+    def lower_discount(self, own: float, margin: float, growth: float) -> None:
         """After a rollout. The first round begins only once the discount is the problem's `own`.
 
-        `margin` is how much lower it could be before the policy's value became infinite.
+        `margin` is how much lower it could be before the policy's value became infinite, and `growth` is the rate of
+        an instability that the margin may miss.
         """
         if not self.extra_discount:
             return
@@ -97,9 +98,21 @@ class Rounds:
         left = max(1.0, (0.4 * length - self.iteration) / tuning.ITERATIONS_PER_ROLLOUT)
         total = own + self.extra_discount
         fall = tuning.DISCOUNT_FALL * min(total, max(1.5 * margin, 0.1 * total))
+        fall = min(fall, tuning.CAUTIOUS_FALL * total) if total < tuning.NEAR_GROWTH * growth else fall
         self.extra_discount = max(0.0, min(total - fall, 0.999 * total * (own / total) ** (1 / left)) - own)
         if self.iteration < self.end:
             self.start, self.end = self.iteration, self.fixed or min(self.budget, self.iteration + tuning.ROUNDS[0])
+
+    def review(self, loss: float, has_horizon: bool) -> None:
+        """Give up for good each shortcut with which the critic's `loss` has stayed large."""
+        self.by_residual &= loss < (tuning.LEADING_LOSS / 4**self.count if has_horizon else tuning.PLAIN_LOSS)
+        self.plain &= loss < tuning.PLAIN_LOSS
+
+    def refine(self, loss: float, noise: float, has_ended: bool, is_cheap: bool) -> None:
+        """Sample the generator finely from now on, if its `noise` matters beside the `loss`."""
+        if has_ended and (is_cheap or self.count >= 2):
+            self.refined |= noise > tuning.NOISY + (0.25 if is_cheap else 2) * loss
+        self.refined |= is_cheap and noise > tuning.VERY_NOISY + 2 * abs(loss)
 
     def add_round(self) -> None:
         """Add one if the budget leaves room for one that is longer than the last."""

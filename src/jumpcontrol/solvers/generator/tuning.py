@@ -22,7 +22,8 @@ LIVES = ((2, 1, 0), (3, 1, 1), (3, 1, 1), (8, 1, 0), (40, 3, 0))
 JITTER = 0.5
 # The shares of starts at the initial state itself, and on the way to a peak of the reward if there is one.
 AT_INITIAL_STATE, TOWARDS_PEAKS = 0.15, 0.4
-# A path ends this many standard deviations out, where the networks only extrapolate.
+# A path ends this many standard deviations out, where the networks only extrapolate. The second number
+# applies only with a horizon: without one, paths must show that a policy is unstable.
 FARTHEST = 10.0, 4.5
 
 # --- The critic
@@ -32,9 +33,10 @@ RESIDUAL_STEPS = 8.0
 # Below this mean square of the residual, the returns count for less in proportion. They hold the critic to its
 # target, errors included, which by then only slows the last digits.
 SMALL_RESIDUAL = 3e-4
-# With a horizon the returns weigh only this much, for as long as each round ends with a loss below the second number,
-# which falls fourfold with each.
-FAINT_RETURNS, LEADING_LOSS = 0.02, 1e-3
+# The returns' weight while the residual leads. A terminal reward rules out more false solutions than a discount does.
+FAINT_RETURNS, FAINT_RETURNS_TO_HORIZON = 0.2, 0.02
+# With a horizon it leads for as long as each round ends with a loss below this, which falls fourfold with each.
+LEADING_LOSS = 1e-3
 # Boundary conditions are few, so those of several rollouts are kept. Together they weigh as much as the returns.
 CONDITIONS_KEPT = 512
 # An error past this many times the mean counts in proportion to its size, not to its square.
@@ -64,29 +66,38 @@ ACTOR_RIDGE, ACTOR_DAMPING = (3e-5, 3e-6), (1e-3, 2e-4)
 # Without a horizon the discount starts higher, by this much over the time scale. The first policy may be unstable,
 # and its value then rests on states beyond those that any rollout reaches.
 FIRST_DISCOUNT = 4.0
-# Meanwhile, in more than three dimensions, the ridges are this many times as large. Paths are too sparse there to
-# keep hidden units from errors that an unstable drift would amplify.
+# Meanwhile, with many states, the ridges on learned features are this many times as large. Paths are too sparse to
+# keep them from errors that an unstable drift would amplify.
 EARLY_SHRINKAGE = 300.0
+# In a game, best responses can amplify each other's ripples. So the ridges on learned features are this many times as
+# large at first.
+GAME_SHRINKAGE = 1e5
+# That lasts, and without a horizon so does the residual's lead, while each round ends with a loss below this.
+PLAIN_LOSS = 1e-5
 # With each rollout the discount falls by this share, or by less while the value is close to being infinite.
 DISCOUNT_FALL = 0.18
+# Among many states one unstable direction hardly shows. So it falls by the first share at most, once it is within the
+# second number of times the drift's own rate of growth.
+CAUTIOUS_FALL, NEAR_GROWTH = 0.06, 5.0
 # Rounds of growing length, in each of which the learning rates fall to zero. Easy problems end early.
 ROUNDS = (96, 200, 600, 1800)
 # Of the hidden layers, where the settings give none. The actor's are slower, as their target keeps moving.
+# A small problem that needs a third round takes the larger ones too.
 ACTOR_LR, CRITIC_LR = (3e-3, 1.2e-2), (1e-2, 2.2e-2)
 # The flow and the correlations have no least squares to help them, so their rate is this many times the actor's.
 SHAPE_SPEED = 4.0, 1.0
 # Each round starts at this share of the last one's rates.
 ROUND_DECAY = 0.8
 
-# The first round may be the last, if the critic's loss and the actor's step are within these shares of the tolerance.
+# A round is the last if the critic's loss and the actor's step are within these shares of the tolerance.
 SETTLED_LOSS, SETTLED_GAP = 1e-4, 1e-2
 
 # --- Costs
-# Evaluations of the critic at each state: at first, and once sampling the generator proves noisy.
-COARSE_POINTS, FINE_POINTS = 8, 26
-MOST_POINTS, ROUGH_STATES = 64, 192
-# That is, once it adds this variance to a relative residual, and is the larger part of the loss.
-NOISY = 1e-5
+# Evaluations of the critic at each state: at first, and once sampling the generator proves noisy. The third applies
+# then if gradients can be taken from a coarse sample, and the fourth is the batch that goes with it.
+COARSE_POINTS, FINE_POINTS, MOST_POINTS, ROUGH_STATES = 8, 26, 64, 192
+# Sampling is noisy if it adds this variance to a relative residual at the end of a round, or the second at any time.
+NOISY, VERY_NOISY = 1e-5, 1e-3
 # Least squares costs the square of the number of features.
 FIXED_FEATURES = 280
 # A linear-quadratic problem needs no ridges, but with a horizon it needs many functions of time for each product.
