@@ -26,9 +26,9 @@ def train(module, until=None):
     return method
 
 
-def trained_answer(problem, iterations, gamma=0.0):
+def trained_answer(problem, iterations, gamma=0.0, **settings):
     """`value` and `action` of a short run, which take and give tensors in any precision."""
-    method = train(prepared(problem, gamma, iterations=iterations))
+    method = train(prepared(problem, gamma, iterations=iterations, **settings))
     answer = Answer(method.system, method.actor, method.critic)
 
     def in_callers_precision(function):

@@ -43,7 +43,8 @@ class Assessment:
 
     def carry_out(self, draws: bool, forks: bool) -> tuple[dict[str, float], dict[str, bytes]]:
         """The errors, and the figures as PNG files by name. `forks` lets other cores share the work."""
-        result, errors, figures = self.result, {}, {}
+        result, errors = self.result, {}
+        figures: dict[str, bytes] = {}
         measures = self.config.evaluation.errors and self.reference is not None
         if not (measures or draws):
             return {}, {}

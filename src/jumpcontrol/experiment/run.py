@@ -117,7 +117,7 @@ class Run:
     def _attempt(self, method: Method, system: System, region: Region) -> Attempt:
         config, folder, solver = self.config, self.folder, SOLVERS[method["name"]]
         trained_before = sum(SOLVERS[attempt.method["name"]].trains for attempt in self.attempts)
-        checkpoint = folder and folder.checkpoint.with_stem(f"checkpoint{'-2' * trained_before}")
+        checkpoint = folder.checkpoint.with_stem(f"checkpoint{'-2' * trained_before}") if folder else None
         context = Context(config.trainer, checkpoint, self.tracker.log_training, self._write_curves, self.progress)
         try:
             result = solver.solve(Task(self.problem, region, config.gamma, config.seed, settings_of(method)), context)

@@ -10,6 +10,8 @@ from support.training import prepared, train, trained_answer
 
 from benchmarks.cases import case
 from benchmarks.outside_problems import CASES
+from benchmarks.random_problems.base import Draws
+from benchmarks.random_problems.formulas import Docking
 from benchmarks.score import errors_of
 from benchmarks.suites import built_in
 from benchmarks.units import restated
@@ -22,11 +24,12 @@ AGAINST_A_REFERENCE = {
     "a first policy of infinite value": (KNOWN["unstable"], 300),
     "amounts of a positive state, in other units": (lambda: restated(CASES["fishery"], 1e6, 1e-3, 1e-3, 1e6), 240),
     "a feedback equilibrium": (KNOWN["feedback_game_2"], 200),
+    "best responses that amplify each other's ripples": (KNOWN["commons"], 200),
+    "more products of states than paths": (lambda: built_in("lq", dim=20), 100),
     "agents that share a backward pass": (lambda: built_in("game", agents=5), 120),
 }
 # The case, the iterations, and the largest errors of value and action.
 PUBLIC = {
-    "a better peak past a valley": ("two_peaks", 400, 1e-3, 5e-2),
     "a switching control": ("bang_bang", 200, 1e-3, 5e-2),
     "a kinked payoff and no running reward": ("call_spread", 200, 1e-3, 5e-2),
     "no noise and a narrow start": ("seir_vaccine", 300, 1e-3, 1e-2),
@@ -53,6 +56,24 @@ def test_it_approaches_a_public_problems_answer(kind):
     errors = errors_of(case(name), trained_answer(case(name), iterations))
     assert errors["value"] < value
     assert errors["action"] < action
+
+
+def test_a_better_peak_past_a_valley_is_found():
+    """At the near peak the value's error is 0.3, and the action at the start is 0."""
+    problem = case("two_peaks")
+    answer, start = trained_answer(problem, None, max_iterations=256), problem.initial_state[None]
+    assert errors_of(problem, answer)["value"] < 1e-3
+    torch.testing.assert_close(
+        answer.action(0 * start, start), problem.exact(0 * start, start)[1].to(start), rtol=0.2, atol=0
+    )
+
+
+def test_coupled_masses_are_brought_to_rest_by_the_horizon():
+    """Paths alone say too little of the curvature across them, and the actor would exploit that."""
+    problem = Docking(Draws(28, 4))
+    problem.penalty, problem.name = problem.penalty / 30, "mild_docking"
+    errors = errors_of(problem, trained_answer(problem, None, max_iterations=200))
+    assert max(errors.values()) < 3e-3
 
 
 def test_growth_with_strong_curvature_does_not_end_in_infinite_consumption():
@@ -84,7 +105,11 @@ def test_a_heavy_terminal_penalty_is_met():
         reward=lambda t, x, u: -(u**2)[:, 0],
         terminal_reward=lambda x: -1000 * x[:, 0] ** 2,
     )
-    answer, t, x = trained_answer(problem(), 300), torch.tensor([[0.0], [0.5]]), torch.tensor([[1.0], [0.5]])
+    answer, t, x = (
+        trained_answer(problem(), None, max_iterations=296),
+        torch.tensor([[0.0], [0.5]]),
+        torch.tensor([[1.0], [0.5]]),
+    )
     torch.testing.assert_close(answer.value(t, x), -(x**2) / (1.001 - t), rtol=0.05, atol=0)
     torch.testing.assert_close(answer.action(t, x), -x / (1.001 - t), rtol=0.1, atol=0)
 

@@ -53,9 +53,10 @@ def test_other_settings_learn_too(settings):
     assert method.critic(0 * x, x, method.system).item() == pytest.approx(-12.255, rel=0.01)
 
 
-def test_it_stops_once_a_round_changes_nothing():
-    method = train(prepared(LQ(dim=1), **SMALL))
-    assert method.rounds.count == 1
+@pytest.mark.parametrize(("tolerance", "more_rounds"), [(1e-3, 0), (1e-9, 1)])
+def test_it_stops_once_nothing_is_left_within_the_tolerance(tolerance, more_rounds):
+    method = train(prepared(LQ(dim=1), tolerance=tolerance, **SMALL), until=168)
+    assert method.rounds.count == more_rounds
 
 
 def test_a_run_that_has_blown_up_ends_at_once():
@@ -69,7 +70,7 @@ def test_a_run_that_has_blown_up_ends_at_once():
 
 def test_an_infinite_value_is_named():
     with pytest.raises(DivergedError, match="value appears to be infinite"):
-        train(prepared(Merton(discount=0.005), **SMALL))
+        train(prepared(Merton(discount=0.005), iterations=150, **SMALL))
 
 
 def test_a_reward_that_is_undefined_on_the_paths_is_named():

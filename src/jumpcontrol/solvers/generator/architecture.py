@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from jumpcontrol.model.randomness import stream, uniform
-from jumpcontrol.model.system import System
+from jumpcontrol.model.system import System, variances
 from jumpcontrol.networks.actor import BasisActor, ChoiceActor, ContinuousActor
 from jumpcontrol.networks.critic import BasisCritic
 from jumpcontrol.networks.encoding import Encoding
@@ -42,7 +42,8 @@ def build_networks(
     encoding, powers = _encoding(system, region)
     agents, coordinates, kind = system.agents, encoding["polynomial"], _clock_kind(system)
     hidden = settings.hidden or (48 if agents == 1 else 16 if agents > 4 else 32)
-    ridges, is_plain = [], len(encoding["linear"]) == coordinates
+    ridges: list[list[float]] = []
+    is_plain = len(encoding["linear"]) == coordinates
     if agents == 1 and 4 <= coordinates <= 128 and not system.has_observation:
         encoding["projections"] = active_subspace(system, region) if is_plain and system.states.free else []
         if coordinates <= 32 and not encoding["projections"]:
@@ -145,6 +146,7 @@ def _encoding(system: System, region: Region) -> tuple[dict[str, Any], list[int]
         return spec | {"linear": list(range(size)), "polynomial": size}, []
     powers, layers, widths = [], [], (states.high - states.low).tolist()
     for sign, bounds, offsets in zip((1, -1), (states.low, states.high), bound_offsets(system, region), strict=True):
+        noisy = _noisy_faces(system, region, bounds)
         for i in (bounds.isfinite() & ~states.wrapped).nonzero()[:, 0].tolist():
             bound, spread = float(bounds[i]), float(region.spread[i])
             room = abs(float(region.centre[i]) - bound) or spread
@@ -152,8 +154,8 @@ def _encoding(system: System, region: Region) -> tuple[dict[str, Any], list[int]
                 powers.append([i, sign, bound - sign * 1e-8 * room])
                 layers.append([i, sign, bound - sign * room])
             elif not states.integer[i] and room < FAR_BOUND * spread:
-                # Values often have a boundary layer.
-                layers.append([i, sign, bound - sign * 0.05 * min(room, 2 * spread)])
+                # Values often have a boundary layer. A thin one that they lack would let the critic cheat a condition.
+                layers.append([i, sign, bound - sign * (0.5 if noisy[i] else 0.05) * min(room, 2 * spread)])
     for i in states.integers:
         if 1 < widths[i] <= _MOST_LEVELS:
             spec["levels"] += [[i, float(states.low[i]) + level] for level in range(round(widths[i]) + 1)]
@@ -165,6 +167,13 @@ def _encoding(system: System, region: Region) -> tuple[dict[str, Any], list[int]
     compounding = [int(row[0]) for row in powers]
     spec["linear"] = [i for i in range(size) if i not in compounding and not states.wrapped[i]]
     return spec | {"logs": powers + layers, "polynomial": size + len(spec["angles"])}, compounding
+
+
+def _noisy_faces(system: System, region: Region, bounds: Tensor) -> Tensor:
+    """`[d]`: whether noise reaches each of these faces. The value has no thin layer there."""
+    x = region.centre + torch.diag((bounds - region.centre).nan_to_num(0, 0, 0) * (1 - 1e-6))
+    noise = variances(system.diffusion(x[:, :1] * 0, x, region.action_centre.expand(len(x), -1))).diagonal()
+    return noise * region.time_scale > (0.1 * region.spread) ** 2
 
 
 def _rewards_the_state(system: System, region: Region) -> bool:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from jumpcontrol.model.randomness import next_seed, normal, signs
-from jumpcontrol.networks.actor import BasisActor
+from jumpcontrol.networks.actor import BasisActor, ContinuousActor
 from jumpcontrol.networks.choices import Categorical
 from jumpcontrol.networks.critic import BasisCritic
 from jumpcontrol.networks.policy import Policy
@@ -133,6 +133,7 @@ class PolicyImprovement:
     @torch.no_grad()
     def _towards_admissible(self, function: QFunction, batch: Returns, policy: Policy) -> Tensor:
         """A weak pull on a location that a constraint overrules. It has no gradient, and would drift off."""
+        assert isinstance(self.actor, ContinuousActor)
         allowed = function.system.admissible(batch.t, batch.x, policy.centre())[None]
         excess = (allowed if policy.squash is None else policy.squash.inverse(allowed)[0]) - policy.like
         unit = self.actor.gain * (self.actor.unit if policy.squash is None else 1)

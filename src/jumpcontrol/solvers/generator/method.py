@@ -176,7 +176,8 @@ class GeneratorMethod(Method):
         if is_over or (rounds.fixed and self.iteration >= rounds.start + tuning.ROUNDS[0]):
             rounds.review(misfit, system.horizon is not None)
         settled = max((abs(misfit) + noise / 3) / tuning.SETTLED_LOSS, gap / tuning.SETTLED_GAP)
-        if is_over and not min(settled, self._change_over_round()) <= self.settings.tolerance:
+        slack = tuning.LATE_SLACK if rounds.count == 2 and not self.is_large and self.q.gamma == 0 else 1
+        if is_over and not min(settled, self._change_over_round()) <= slack * self.settings.tolerance:
             rounds.add_round()
         if not self.sampling.resolution.is_exact(system):
             rounds.refine(misfit, noise, is_over, is_cheap=not self.steers and system.agents == 1)

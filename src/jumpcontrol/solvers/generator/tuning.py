@@ -91,6 +91,8 @@ ROUND_DECAY = 0.8
 
 # A round is the last if the critic's loss and the actor's step are within these shares of the tolerance.
 SETTLED_LOSS, SETTLED_GAP = 1e-4, 1e-2
+# With few states the third round cuts the error many times over, so its change may be this many tolerances.
+LATE_SLACK = 4.0
 
 # --- Costs
 # Evaluations of the critic at each state: at first, and once sampling the generator proves noisy. The third applies
