@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from jumpcontrol.model.randomness import normal, stream, uniform
+from jumpcontrol.model.randomness import normal, uniform
 from jumpcontrol.model.system import System
 from jumpcontrol.networks.actor import BasisActor
 from jumpcontrol.networks.answer import Answer
@@ -17,6 +17,7 @@ from jumpcontrol.numerics.simulator import confine
 from jumpcontrol.numerics.speeds import AdaptiveStep
 from jumpcontrol.solvers.generator import tuning
 from jumpcontrol.solvers.generator.architecture import compounding, last_time
+from jumpcontrol.solvers.generator.goals import nearest_exits, reward_peaks
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,8 @@ class TrainingPaths:
     ) -> None:
         self.gamma, self.is_large = gamma, system.state_dim > tuning.FEW_STATES
         self.answer, self.system, self.region, self.generator = answer, system, region, generator
-        self.last_time, self.peaks = last_time(system, region), reward_peaks(system, region)
+        self.last_time = last_time(system, region)
+        self.goals = torch.cat([reward_peaks(system, region), nearest_exits(system, region)])
         self.spread, self.compounding = region.spread.clone(), compounding(system, region)
         self.growth = torch.ones_like(self.spread)
         self.t, self.x = self.starts(tuning.PATHS)
@@ -150,7 +152,7 @@ class TrainingPaths:
         return torch.minimum(x - self.region.low, self.region.high - x)
 
     def starts(self, count: int) -> tuple[Tensor, Tensor]:
-        """From the initial state itself out to twice the spread, and on the way to any peak and ever closer to it."""
+        """From the initial state itself out to twice the spread, and on the way to any peak or exit and ever closer to it."""
         region, generator = self.region, self.generator
         when, radius, kind, share = uniform((4, count, 1), generator, region.centre)
         if self.system.horizon is not None:
@@ -161,8 +163,8 @@ class TrainingPaths:
         # In many dimensions a normal cloud is a shell, which misses its centre.
         radius, elsewhere = 1.3 * radius if self.is_large else 1 + radius, kind > tuning.AT_INITIAL_STATE
         x = region.sample(count, generator, elsewhere * radius)  # type: ignore[arg-type]
-        if len(self.peaks):
-            peak = self.peaks[torch.randint(len(self.peaks), (count,), generator=generator).to(x.device)]
+        if len(self.goals):
+            peak = self.goals[torch.randint(len(self.goals), (count,), generator=generator).to(x.device)]
             share, closeness = (1.6 * share).clamp_max(1), 10 ** -(2.7 * share - 1.7).clamp_min(0)
             towards = confine(
                 self.system, x, region.centre + share * (peak - region.centre) + closeness * (x - region.centre)
@@ -185,34 +187,3 @@ class TrainingPaths:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.t, self.x, self.spread, self.growth = (state[name].to(self.x) for name in ("t", "x", "spread", "growth"))
-
-
-@torch.no_grad()
-def reward_peaks(system: System, region: Region) -> Tensor:
-    """`[·,d]`: local maxima of the rewards that are higher than the initial state and away from it."""
-    generator, count = stream(0, "peaks"), 128 if system.state_dim <= 32 else 16
-    widths = torch.logspace(0, 1.3, count).to(region.centre)[:, None]
-    x = torch.cat([region.centre[None], region.sample(count, generator, widths)])  # type: ignore[arg-type]
-    t, u = x.new_zeros(len(x), 1), region.action_centre.expand(len(x), -1)
-
-    def height(x: Tensor) -> Tensor:
-        reward = system.reward(t, x, u)
-        return (reward if system.horizon is None else reward + system.terminal_reward(x) / system.horizon).sum(1)
-
-    stride, now = x.new_full((len(x), 1), 0.5), height(x)
-    first = now[0]
-    for _ in range(48):
-        with torch.enable_grad():
-            total = height(at := x.clone().requires_grad_()).sum()
-            if not total.requires_grad:
-                return x[:0]
-            (slope,) = torch.autograd.grad(total, at, materialize_grads=True)
-        length = region.spread.minimum(region.length(x)) * ~system.states.integer
-        direction = (slope * length / (slope * length).abs().amax(1, keepdim=True)).nan_to_num(0, 0, 0)
-        moved, crossed = confine(system, x, x + stride * length * direction)
-        there = height(moved)
-        better = (there > now) & ~crossed
-        x, now = torch.where(better[:, None], moved, x), torch.where(better, there, now)
-        stride = (stride * torch.where(better[:, None], 1.5, 0.4)).clamp_max(0.9)
-    settled = (stride[:, 0] < 1e-2) & (now > first + 1e-2 * first.abs())
-    return x[settled & (((x - region.centre) / region.spread * ~system.states.integer).abs().amax(1) > 1)]

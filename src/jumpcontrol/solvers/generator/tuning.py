@@ -20,7 +20,7 @@ FEWEST_STEPS, MOST_STEPS = 10, 100
 LIVES = ((2, 1, 0), (3, 1, 1), (3, 1, 1), (8, 1, 0), (40, 3, 0))
 # How far beside, in spreads of the visited states.
 JITTER = 0.5
-# The shares of starts at the initial state itself, and on the way to a peak of the reward if there is one.
+# The shares of starts at the initial state itself, and on the way to any peak of the reward or exit.
 AT_INITIAL_STATE, TOWARDS_PEAKS = 0.15, 0.4
 # A path ends this many standard deviations out, where the networks only extrapolate. The second number
 # applies only with a horizon: without one, paths must show that a policy is unstable.
