@@ -6,12 +6,14 @@ import torch
 from support.solutions import FIXTURE_PROBLEMS
 
 from jumpcontrol import load
+from jumpcontrol.storage.files import FORMAT
 
 FILES = sorted((Path(__file__).parents[1] / "fixtures" / "solutions").glob("*.pt"))
 
 
-def test_there_is_a_file_of_the_first_format():
-    assert any(path.name.startswith("format1-") for path in FILES)
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+def test_there_is_a_file_of_every_format(version):
+    assert any(path.name.startswith(f"format{version}-") for path in FILES)
 
 
 @pytest.mark.parametrize("with_problem", [False, True])

@@ -152,7 +152,7 @@ class TrainingPaths:
         return torch.minimum(x - self.region.low, self.region.high - x)
 
     def starts(self, count: int) -> tuple[Tensor, Tensor]:
-        """From the initial state itself out to twice the spread, and on the way to any peak or exit and ever closer to it."""
+        """At the initial state and around it, and on the way to any peak or exit and ever closer to it."""
         region, generator = self.region, self.generator
         when, radius, kind, share = uniform((4, count, 1), generator, region.centre)
         if self.system.horizon is not None:
