@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from scipy.optimize import brentq
 from support.known_problems import CASES as KNOWN
 from support.known_problems import stated
 from support.training import prepared, train, trained_answer
@@ -15,6 +16,7 @@ from benchmarks.random_problems.formulas import Docking
 from benchmarks.score import errors_of
 from benchmarks.suites import built_in
 from benchmarks.units import restated
+from examples.controlled_intensity import ControlledIntensity
 from jumpcontrol import Problem
 from jumpcontrol.reporting.errors import measure_errors
 
@@ -74,6 +76,14 @@ def test_coupled_masses_are_brought_to_rest_by_the_horizon():
     problem.penalty, problem.name = problem.penalty / 30, "mild_docking"
     errors = errors_of(problem, trained_answer(problem, None, max_iterations=200))
     assert max(errors.values()) < 3e-3
+
+
+def test_where_jumps_would_land_is_learned_though_the_policy_makes_them_rare():
+    problem = ControlledIntensity(dim=3)
+    answer, t, x = trained_answer(problem, 64), torch.zeros(1, 1), torch.ones(1, 3)
+    # V = −H|x|²/2 + c, where H′ = H²/(2 + 6H) and H(1) = ½.
+    curvature = brentq(lambda h: 6 * math.log(2 * h) - 2 / h + 5, 0.1, 0.5)
+    torch.testing.assert_close(answer.action(t, x), -curvature / (2 + 6 * curvature) * x, rtol=0.1, atol=0)
 
 
 def test_growth_with_strong_curvature_does_not_end_in_infinite_consumption():

@@ -177,10 +177,9 @@ class TrainingPaths:
         actor, low, high = self.answer.actor, self.region.low, self.region.high
         assert isinstance(actor, BasisActor)
         z = actor.encoding(t.flatten(0, 1), self.system.observe(x.clamp(low, high).flatten(0, 1))).z
+        stays_close = self.is_large and self.system.horizon is not None and not self.system.has_intensity
         on_bound = ((x == low) | (x == high)).any(2) & x.isfinite().all(2)
-        return (z.abs().amax((0, 2)) < tuning.FARTHEST[self.is_large and self.system.horizon is not None]).view(
-            x.shape[:2]
-        ) | on_bound
+        return (z.abs().amax((0, 2)) < tuning.FARTHEST[stays_close]).view(x.shape[:2]) | on_bound
 
     def state_dict(self) -> dict[str, Tensor]:
         return {"t": self.t, "x": self.x, "spread": self.spread, "growth": self.growth}

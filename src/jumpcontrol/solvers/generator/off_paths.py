@@ -8,9 +8,11 @@ equation few false solutions. The returns take over where the critic cannot make
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
-from jumpcontrol.model.randomness import normal
+from jumpcontrol.model.randomness import normal, uniform
 from jumpcontrol.networks.critic import BasisCritic
+from jumpcontrol.numerics.boundaries import land
 from jumpcontrol.solvers.generator import tuning
 from jumpcontrol.solvers.generator.conditions import Conditions
 from jumpcontrol.solvers.generator.exploration import TrainingPaths
@@ -22,6 +24,7 @@ def led_by_residual(lesson: Lesson, paths: TrainingPaths, target: BasisCritic) -
     system, generator, seen = paths.system, paths.generator, lesson.returns
     when, where = torch.randint(len(seen), (2, len(seen)), generator=generator).to(seen.t.device)
     t, x = seen.t[when], paths.beside(seen.x[where], tuning.JITTER * normal(tuple(seen.x.shape), generator, seen.x))
+    x = _after_some_jumps(paths, t, x) if system.has_intensity else x
     x = torch.where(system.states.outside(x)[:, None], seen.x[where], x) if system.states.can_exit else x
     value = target(t, x, system)
     others = Returns(t, x, value, seen.step[when], lesson.scale(value), seen.novelty[when], 0 * seen.trust)
@@ -30,3 +33,15 @@ def led_by_residual(lesson: Lesson, paths: TrainingPaths, target: BasisCritic) -
     returns = replace(seen, trust=tuning.FAINT_RETURNS_TO_HORIZON * seen.trust) + others
     conditions = lesson.conditions + Conditions.at_horizon(system, x[: tuning.CONDITIONS_KEPT // 2])
     return replace(lesson, returns=returns, conditions=conditions)
+
+
+def _after_some_jumps(paths: TrainingPaths, t: Tensor, x: Tensor) -> Tensor:
+    """Half of the states jump. The actor weighs where jumps land, even if it makes them too rare for paths to see."""
+    system, generator = paths.system, paths.generator
+    assert system.jumps is not None
+    u = paths.answer.actor(t, x, system).centre()
+    sizes, _ = system.jump_nodes(t, x, u, system.jumps.nodes_for(16, 2, 2), generator)
+    which = torch.randint(len(sizes), (len(x),), generator=generator).to(x.device)
+    landed = land(system.states, x, x + sizes[which, torch.arange(len(x), device=x.device)])[0]
+    inside = ((landed >= system.states.low) & (landed <= system.states.high)).all(1, keepdim=True)
+    return torch.where(inside & (uniform((len(x), 1), generator, x) < 0.5), landed, x)
