@@ -88,7 +88,7 @@ def test_choices_with_entropy_follow_the_gibbs_policy():
 
 
 @pytest.mark.parametrize(
-    ("name", "iterations", "action"), [("huggett", 300, 3e-3), ("pricing", 160, 3e-2), ("leland", 160, None)]
+    ("name", "iterations", "action"), [("huggett", 200, 3e-3), ("pricing", 160, 3e-2), ("leland", 160, None)]
 )
 def test_a_borrowing_limit_a_stock_and_a_default(name, iterations, action):
     errors = errors_of(case(name), trained_answer(case(name), iterations))

@@ -70,7 +70,7 @@ def test_a_run_that_has_blown_up_ends_at_once():
 
 def test_an_infinite_value_is_named():
     with pytest.raises(DivergedError, match="value appears to be infinite"):
-        train(prepared(Merton(discount=0.005), iterations=150, **SMALL))
+        train(prepared(Merton(discount=0.005), **SMALL))
 
 
 def test_a_reward_that_is_undefined_on_the_paths_is_named():

@@ -130,7 +130,7 @@ class GeneratorMethod(Method):
 
     def _iterate(self, lesson: Lesson) -> None:
         system, actor, sampling = self.system, self.actor, self.sampling
-        large = self.is_large or (self.rounds.count >= 2 and system.agents == 1 and self.q.gamma == 0)
+        large = self.is_large or (self.rounds.count >= 2 and system.agents == 1)
         stage = self.rounds.advance(self.k_critic, self.k_actor, self.critic.encoding.polynomial)
         for group, speed in zip(self.actor_optimizer.param_groups, (1, tuning.SHAPE_SPEED[large]), strict=False):
             group["lr"] = stage.pace * speed * (self.settings.actor_lr or tuning.ACTOR_LR[large])

@@ -82,7 +82,7 @@ CAUTIOUS_FALL, NEAR_GROWTH = 0.06, 5.0
 # Rounds of growing length, in each of which the learning rates fall to zero. Easy problems end early.
 ROUNDS = (96, 200, 600, 1800)
 # Of the hidden layers, where the settings give none. The actor's are slower, as their target keeps moving.
-# A small problem that needs a third round takes the larger ones too, unless entropy makes its residual noisy.
+# A small problem that needs a third round takes the larger ones too.
 ACTOR_LR, CRITIC_LR = (3e-3, 1.2e-2), (1e-2, 2.2e-2)
 # The flow and the correlations have no least squares to help them, so their rate is this many times the actor's.
 SHAPE_SPEED = 4.0, 1.0
