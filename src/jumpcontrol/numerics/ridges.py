@@ -51,7 +51,7 @@ def ridge_directions(system: System, region: Region) -> list[list[float]]:
     is_bounded = bool((system.actions.low.isfinite() | system.actions.high.isfinite()).any())
     if is_bounded and system.states.free and not is_nonlinear:
         return _steered_directions(system, region).tolist()
-    is_plain = system.states.free and not (is_nonlinear or system.extensions or system.has_intensity)
+    is_plain = system.states.free and not (is_nonlinear or system.extensions)
     is_round = not is_bounded and system.states.has_inside and radial_centre(system, region) is not None
     return [] if is_plain or is_round else torch.eye(size).tolist()
 

@@ -55,7 +55,7 @@ def build_networks(
     if (
         agents == 1
         and kind == "finite"
-        and not (ridges or encoding["projections"] or system.extensions)
+        and not (ridges or encoding["projections"] or system.extensions or system.has_intensity)
         and 4 <= coordinates <= 12
     ):
         budget = tuning.QUADRATIC_FEATURES

@@ -63,9 +63,11 @@ class GeneratorMethod(Method):
         with seeded(stream_seed(seed, "networks")), torch.no_grad():
             self.actor, self.critic = build_networks(system, region, gamma, settings)
         self.is_large = self.critic.encoding.polynomial > tuning.FEW_STATES and system.agents == 1
+        self.steers = steers_noise(system, region)
         self.target = copy.deepcopy(self.critic).requires_grad_(False)
         self.evaluation = PolicyEvaluation(self.critic, team)
-        self.improvement = PolicyImprovement(self.actor, self.critic, team, self.is_large)
+        # Sampled noise that the action moves makes its gradient noisy, which needs the larger ridge.
+        self.improvement = PolicyImprovement(self.actor, self.critic, team, self.is_large and not self.steers)
         optimizer = torch.optim.Adam if settings.optimizer == "adam" else Soap
         self.actor_optimizer = optimizer(
             [{"params": group} for group in self.actor.parameter_groups() if group], lr=0.0
@@ -86,7 +88,6 @@ class GeneratorMethod(Method):
         )
         self.growth = float(drift_eigenvalues(system).real.max()) if self.is_large and extra_discount else 0.0
         self.only_costs = gamma == 0 and has_only_costs(system, region)
-        self.steers = steers_noise(system, region)
         self.conditions: Conditions | None = None
         self.last_round: dict[str, Tensor] = {}
         self.recent = {"critic_loss": 1.0, "actor_loss": 0.0, "noise": 0.0, "gap": 0.0, "misfit": 0.3}
