@@ -47,7 +47,7 @@ def test_the_main_sweep_leaves_two_runs_and_a_table_without_a_login(tmp_path, mo
         *curves, result = run.history
         for name in ("error_state", "error_value", "error_control", "error_mean_control", "train_seconds"):
             assert metrics[name] == float(row[name]) == result[f"result/{name}"] == run.summary[name]
-        assert [point["iteration"] for point in run.history] == [8, 16, 24, 30, 30]
+        assert [point["iteration"] for point in run.history] == [*range(1, 31), 30]
         assert all({"train/critic_loss", "train/actor_loss"} <= point.keys() for point in curves)
         assert (run.axes["*"], run.exit_code) == ("iteration", 0)
         figures = {f"figures/{path.stem}" for path in folder.glob("figures/*.png")}

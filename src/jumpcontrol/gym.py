@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from jumpcontrol.errors import InputError
-from jumpcontrol.model.checks.check import check_problem
+from jumpcontrol.model.checks.check import check_for
 from jumpcontrol.model.problem import Problem
 from jumpcontrol.model.system import System
 from jumpcontrol.numerics.paths import Ending, Position, advance
@@ -59,7 +59,7 @@ class ProblemEnv(gymnasium.Env):
         for name, value in (("dt", dt), ("window", window), ("action_range", action_range)):
             if value is not None and not (isinstance(value, int | float) and 0 < value < math.inf):
                 raise InputError(f"{name} must be a positive number, got {value!r}")
-        check_problem(problem)
+        check_for(problem, needs_slopes=False)
         self._system = system = System(problem, torch.float64)
         self._region = region = find_region(system, 0.0)
         window = window or system.horizon or region.time_span + 5 * region.duration

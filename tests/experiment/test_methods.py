@@ -2,6 +2,7 @@ import json
 import math
 import signal
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -163,3 +164,27 @@ def test_the_grid_measures_an_actor_critic_on_a_problem_of_ones_own():
     error = (solution.action(0.0, [1.0]).item() / exact - 1) ** 2
     assert math.sqrt(solution.metrics["error_control"]) == pytest.approx(math.sqrt(error), abs=2e-3)
     assert solution.metrics["untrained_error_value"] > solution.metrics["error_value"]
+
+
+def test_an_action_that_acts_through_a_step_suits_only_the_papers_algorithm():
+    class Stepped(Tracking):
+        def drift(self, t, x, u):
+            return u.sign() - x
+
+        def reward(self, t, x, u):
+            return -(x**2)[:, 0]
+
+    with pytest.raises(ValueError, match="action_choices"):
+        plan(normalise([]), Stepped())
+    with pytest.warns(UserWarning, match="only through a step"):
+        assert plan(normalise(["method=paper"]), Stepped()).config.method["name"] == "paper"
+
+
+@pytest.mark.parametrize(("dim", "iterations", "is_cured"), [(1, 2696, True), (5, 896, True), (5, 2696, False)])
+@pytest.mark.filterwarnings("ignore:method=")
+def test_a_long_run_on_many_states_is_not_repeated_unasked(dim, iterations, is_cured, unverified):
+    config = plan(normalise(["method=generator"]), problem := Reflected(dim)).config
+    attempt = methods.Attempt(
+        config.method, SimpleNamespace(iterations=iterations), replace(unverified, cause="regret")
+    )
+    assert (methods.next_method(config, problem, [attempt]) is not None) == is_cured

@@ -96,3 +96,14 @@ def test_scipys_laws_are_sampled_by_seed_and_integrated(law, mean):
 def test_a_law_with_an_inverse_transform_survives_copying(duplicate):
     law = laws.Gumbel(1.0, 2.0)
     assert torch.equal(sample_marks(duplicate(law), 5, 0, LIKE), sample_marks(law, 5, 0, LIKE))
+
+
+@pytest.mark.parametrize("nodes", [3, 7])
+def test_the_spherical_rule_is_unbiased_and_exact_for_the_squared_distance(nodes):
+    mean, root = torch.tensor([1.0, 0.0, -2.0]).double(), torch.tensor([[1, 0, 0], [0.5, 1, 0], [0, -1, 2]]).double()
+    law = laws.MultivariateNormal(mean, scale_tril=root)
+    marks, weights = weighted_marks(law, nodes, 100_000, torch.Generator().manual_seed(0), LIKE)
+    squares = (weights * ((marks - mean) @ root.inverse().T).square().sum(2)).sum(0)
+    torch.testing.assert_close(squares, torch.full_like(squares, 3))
+    wave = (weights * (marks.sum(2) / 2).cos()).sum(0).mean()
+    assert wave.item() == pytest.approx(math.cos(0.5) * math.exp(-law.covariance_matrix.sum() / 8), abs=5e-3)

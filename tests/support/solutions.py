@@ -70,8 +70,26 @@ class Rivals(Game):
         return seen
 
 
+class Rotors(Problem):
+    """Two angles that are rewarded for their difference, and their speeds."""
+
+    def __init__(self):
+        bounds = [0.0, 0.0, -math.inf, -math.inf], [2 * math.pi, 2 * math.pi, math.inf, math.inf]
+        keywords = {"state_bounds": bounds, "boundary": "wrap", "horizon": 0.5, "initial_spread": 0.5}
+        super().__init__(initial_state=[1.0, 2.0, 0.3, -0.2], action_dim=2, discount=0.0, **keywords)
+
+    def drift(self, t, x, u):
+        return torch.cat([x[:, 2:], u - x[:, 2:] ** 3], 1)
+
+    def diffusion(self, t, x, u):
+        return torch.full_like(x, 0.3)
+
+    def reward(self, t, x, u):
+        return x[:, 0].cos() + (x[:, 1] - x[:, 0]).cos() - u.square().sum(1)
+
+
 # The files in fixtures/solutions were made from these, so their coefficients must not change.
-FIXTURE_PROBLEMS = {"portfolio": Portfolio, "rivals": Rivals}
+FIXTURE_PROBLEMS = {"portfolio": Portfolio, "rivals": Rivals, "rotors": Rotors}
 
 
 def untrained(problem, gamma=0.0, method="paper", disturbance=0.1, **settings):

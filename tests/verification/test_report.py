@@ -2,6 +2,7 @@
 
 import copy
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -63,3 +64,9 @@ def test_a_grid_is_judged_by_simulation_and_by_its_own_measures():
 
     grid.critic.register_forward_hook(lambda module, arguments, value: 1.17 * value)
     assert "method.max_nodes" in verify(system, grid.actor, grid.critic, 0.0, region, 0).advice
+
+
+def test_another_methods_cure_replaces_only_advice_on_settings():
+    fit = Verification("unconverged", "the critic is off: try a larger method.hidden", [], [], [], [], {}, "value_gap")
+    assert fit.with_cure("train for longer").advice == "the critic is off: train for longer"
+    assert replace(fit, cause="bounds").with_cure("train for longer").advice == fit.advice

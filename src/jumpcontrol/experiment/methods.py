@@ -13,6 +13,7 @@ from jumpcontrol.experiment.overrides import compose, conf_folder, key_of, selec
 from jumpcontrol.model.problem import Problem
 from jumpcontrol.model.system import System
 from jumpcontrol.solvers.catalog import SOLVERS
+from jumpcontrol.solvers.generator.tuning import FEW_STATES
 from jumpcontrol.solvers.solver import Result
 from jumpcontrol.verification import Verification
 
@@ -79,7 +80,7 @@ def next_method(config: RunConfig, problem: Problem, attempts: Sequence[Attempt]
     untried = [name for name in ("grid", "generator") if all(name != past.method["name"] for past in attempts)]
     others = [resolve(name) for name in untried if config.fallback]
     options = [method for method in others if not obstacle(method, problem, config.gamma)]
-    if cured := _cured(config, attempts):
+    if cured := _cured(config, problem, attempts):
         options.insert(0, cured)
     if not options:
         return None
@@ -130,7 +131,7 @@ def _suits_the_grid(problem: Problem, gamma: float) -> bool:
     return bool(system.extensions) and is_small and not obstacle({"name": "grid"}, problem, gamma)
 
 
-def _cured(config: RunConfig, attempts: Sequence[Attempt]) -> Method | None:
+def _cured(config: RunConfig, problem: Problem, attempts: Sequence[Attempt]) -> Method | None:
     """The best attempt with the settings that its verdict advises: once in a run, and never over the user's own."""
     best, names = best_attempt(attempts), [attempt.method["name"] for attempt in attempts]
     fixed = {key for key, value in _given_settings(config.overrides).items() if value is not None}
@@ -140,6 +141,7 @@ def _cured(config: RunConfig, attempts: Sequence[Attempt]) -> Method | None:
         or best.method["name"] != "generator"
         or fixed & _BUDGETS
         or names.count("generator") > 1
+        or _was_long(problem, best)
     ):
         return None
     keys = {key if key == "model" else f"method.{key}": key for key in best.method if key not in fixed}
@@ -150,6 +152,12 @@ def _cured(config: RunConfig, attempts: Sequence[Attempt]) -> Method | None:
     except InputError:  # past a setting's limit
         return None
     return cured if changes else None
+
+
+def _was_long(problem: Problem, attempt: Attempt) -> bool:
+    """Such a run took minutes, and its cure would take four times as many. That is for the user to decide."""
+    iterations = attempt.result.iterations if attempt.result else 0
+    return problem.state_dim > FEW_STATES and 2 * iterations > attempt.method["max_iterations"]
 
 
 def _given_settings(overrides: Sequence[str]) -> dict[str, str | None]:

@@ -27,7 +27,7 @@ from jumpcontrol.experiment.config import (
 from jumpcontrol.experiment.console import warn
 from jumpcontrol.experiment.folder import RunFolder
 from jumpcontrol.experiment.overrides import compose, is_for_hydra, key_of, select
-from jumpcontrol.model.checks.check import check_problem
+from jumpcontrol.model.checks.check import check_for
 from jumpcontrol.model.problem import Problem
 from jumpcontrol.problems.catalog import BUILT_IN, conventions, describe
 from jumpcontrol.problems.files.building import build_problem, read_problem_file
@@ -74,7 +74,7 @@ def plan(overrides: Sequence[str], given: Problem | None = None) -> Plan:
     else:
         _refuse_other_problems(keys)
         problem, description, folders = given, None, []
-    check_problem(problem)
+    _check(problem, chosen.runtime.choices.method)
     built_in, arguments = describe(problem) or (None, {})
     if built_in and description is None:
         description = {"_target_": f"{type(problem).__module__}.{type(problem).__name__}", **arguments}
@@ -113,16 +113,21 @@ def problem_of(config: RunConfig, folder: RunFolder) -> Problem:
     folders = config.problem_folders
     sys.path.extend(path for path in folders if path not in sys.path)
     problem = build_problem(config.problem, folders[0] if folders else Path.cwd())
-    check_problem(problem)
+    _check(problem, config.method["name"])
     return problem
 
 
 def check_same_problem(problem: Problem, config: RunConfig, folder: RunFolder) -> None:
     """A built-in problem is compared by its arguments here, and any problem by its fingerprint when the run goes on."""
-    check_problem(problem)
+    _check(problem, config.method["name"])
     is_built_in = config.problem is not None and str(config.problem.get("_target_")).startswith("jumpcontrol.")
     if describe(problem) != (describe(problem_of(config, folder)) if is_built_in else None):
         raise InputError(f"{folder} is a run of another problem ({config.name}): pass the one it was started with")
+
+
+def _check(problem: Problem, method: str) -> None:
+    # The paper's algorithm learns from the score of the actions that it tries.
+    check_for(problem, needs_slopes=not method.startswith("paper"))
 
 
 def warn_of_ignored(overrides: Sequence[str], original: Sequence[str]) -> None:

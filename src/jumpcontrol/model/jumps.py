@@ -7,7 +7,15 @@ from torch import Tensor, nn
 
 from jumpcontrol.errors import InputError
 from jumpcontrol.model.arguments import flag, tensor_of
-from jumpcontrol.model.laws import fixed_rule, is_scalar, read_law, sample_marks, stratified_levels, weighted_marks
+from jumpcontrol.model.laws import (
+    fixed_rule,
+    has_spherical_rule,
+    is_scalar,
+    read_law,
+    sample_marks,
+    stratified_levels,
+    weighted_marks,
+)
 
 
 class Jumps(nn.Module):
@@ -31,6 +39,11 @@ class Jumps(nn.Module):
     def nodes_for(self, fixed: int, scalar: int, vector: int) -> int:
         """A number of nodes by the kind of marks: all fixed ones up to `fixed`, or else `scalar` or `vector`."""
         raise NotImplementedError
+
+    @property
+    def has_central_node(self) -> bool:
+        """Whether one more node than an even number makes `random_rule` much quieter. Its rate may be negative."""
+        return False
 
     def is_exact(self, nodes: int) -> bool:
         """Whether `random_rule` with so many nodes is a sum over all marks, without noise."""
@@ -136,6 +149,10 @@ class CompoundPoisson(Jumps):
 
     def nodes_for(self, fixed: int, scalar: int, vector: int) -> int:
         return scalar if is_scalar(self.law) else vector
+
+    @property
+    def has_central_node(self) -> bool:
+        return has_spherical_rule(self.law)
 
     def examples(self, count: int, seed: int = 0) -> tuple[Tensor, Tensor]:
         return sample_marks(self.law, count, seed, self.rates), self.rates.new_zeros(count, dtype=torch.long)

@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, ExpTransform, Independent, Laplace, MultivariateNormal, Normal, Uniform
+from torch.nn.functional import normalize
 
 from jumpcontrol.errors import InputError
-from jumpcontrol.model.randomness import next_seed, seeded, uniform
+from jumpcontrol.model.randomness import next_seed, normal, seeded, uniform
 
 # Quantile functions of single-precision laws overflow closer to 0 and 1 than this.
 _TAIL = 1e-7
@@ -94,12 +95,15 @@ def weighted_marks(
     """Marks `[nodes, batch, k]` and weights `[nodes, batch]`; each column is an unbiased rule for the law.
 
     A scalar law is integrated on a randomly shifted grid of normal scores. That is all but exact for a smooth
-    integrand and, unlike a Gauss rule, stays unbiased for one with a kink.
+    integrand and, unlike a Gauss rule, stays unbiased for one with a kink. A normal vector gets a
+    spherical rule if `nodes` is odd.
     """
     even = like.new_full((nodes, batch), 1 / nodes)
     if not is_scalar(law):
+        if nodes % 2 and nodes > 1 and has_spherical_rule(law):
+            return _spherical_rule(law, nodes // 2, batch, generator, like)
         marks = sample_marks(law, nodes * batch, next_seed(generator), like).reshape(nodes, batch, -1)
-        if isinstance(law.base_dist if isinstance(law, Independent) else law, _SYMMETRIC):
+        if isinstance(_unwrapped(law), _SYMMETRIC):
             half = nodes // 2
             marks[half : 2 * half] = 2 * law.mean.flatten().to(like) - marks[:half]
         return marks, even
@@ -109,6 +113,37 @@ def weighted_marks(
     shifted = torch.arange(nodes)[:, None] + stratified_levels(1, batch, generator, double)
     scores = _REACH * (2 * shifted / nodes - 1)
     return _quantiles(law, torch.special.ndtr(scores)).to(like), (-(scores**2) / 2).softmax(0).to(like)
+
+
+def has_spherical_rule(law: Distribution) -> bool:
+    """True for one normal vector. With fewer than three coordinates that rule's weights have no variance."""
+    base = _unwrapped(law)
+    is_one = isinstance(base, Normal) or (isinstance(base, MultivariateNormal) and base.batch_shape.numel() == 1)
+    return is_one and law.mean.numel() >= 3
+
+
+def _unwrapped(law: Distribution) -> Distribution:
+    return law.base_dist if isinstance(law, Independent) else law
+
+
+def _spherical_rule(
+    law: Distribution, pairs: int, batch: int, generator: torch.Generator, like: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Genz and Monahan's rule for a normal vector: its mean, and opposite points on a sphere of random radius.
+
+    The weights undo the radius, so a quadratic's only noise is that of the directions. The mean's may be negative.
+    """
+    base, size = _unwrapped(law), law.mean.numel()
+    draws = normal((pairs, batch, size + 2), generator, like)
+    squares = draws.square().sum(-1)
+    scores = normalize(draws[..., :size], dim=-1) * squares[..., None].sqrt()
+    if isinstance(base, MultivariateNormal):
+        moves = scores @ base.scale_tril.reshape(size, size).to(like).T
+    else:
+        moves = scores * base.stddev.flatten().to(like)
+    weights = size / (2 * pairs * squares)
+    marks = law.mean.flatten().to(like) + torch.cat([moves, -moves, 0 * moves[:1]])
+    return marks, torch.cat([weights, weights, 1 - 2 * weights.sum(0, keepdim=True)])
 
 
 def fixed_rule(law: Distribution, nodes: int) -> tuple[Tensor, Tensor]:
@@ -136,7 +171,7 @@ def _sobol_marks(law: Distribution, count: int, like: Tensor) -> Tensor:
         marks = law.loc.to(like) + (law.scale_tril.to(like) @ torch.special.ndtri(levels)[..., None])[..., 0]
         return marks.reshape(count, -1)
     try:
-        return (law.base_dist if isinstance(law, Independent) else law).icdf(levels).reshape(count, -1).to(like)
+        return _unwrapped(law).icdf(levels).reshape(count, -1).to(like)
     except NotImplementedError:
         return sample_marks(law, count, 0, like)
 

@@ -34,6 +34,8 @@ class Encoding(nn.Module):
         projections: a direction in each column, or nothing.
         radial: the centre and the unit of a distance, or nothing.
         polynomial: how many of these functions, from the first, polynomials are made of.
+
+    With several angles, each column of the buffer `windings` makes one phase of whole multiples of them.
     """
 
     centre: Tensor
@@ -44,6 +46,7 @@ class Encoding(nn.Module):
     levels: Tensor
     projections: Tensor
     radial: Tensor
+    windings: Tensor
 
     def __init__(
         self,
@@ -67,6 +70,7 @@ class Encoding(nn.Module):
             self.register_buffer(name, torch.tensor([row[1:] for row in rows], dtype=torch.float64), persistent=False)
         for name, rows in (("projections", projections), ("radial", radial)):
             self.register_buffer(name, torch.tensor(rows, dtype=torch.float64), persistent=False)
+        self.register_buffer("windings", torch.eye(len(angles), dtype=torch.float64), persistent=len(angles) > 1)
         self.by_coordinate = len(linear) + 2 * len(angles) + len(logs) + len(levels)
         size = self.by_coordinate + self.projections.shape[-1] + bool(radial)
         self.inputs = size + self.clock.inputs
@@ -87,7 +91,7 @@ class Encoding(nn.Module):
         linear, angles, logs, levels = (x if is_plain else x.index_select(-1, self.indices)).split(self.counts, -1)
         parts = [linear]
         if angles.shape[-1]:
-            phase = angles * (2 * math.pi / self.angles[:, 0])
+            phase = (angles * (2 * math.pi / self.angles[:, 0])) @ self.windings
             parts += [phase.sin(), phase.cos()]
         if logs.shape[-1]:
             sign, pole = self.logs.T

@@ -57,6 +57,24 @@ def ridge_directions(system: System, region: Region) -> list[list[float]]:
 
 
 @torch.no_grad()
+def windings(system: System, region: Region) -> Tensor:
+    """`[k,k]`: the whole multiples of the k angles along which the problem is nonlinear, such as their differences.
+
+    They must tell all states apart, as they do if their determinant is ±1. Otherwise they are the angles themselves.
+    """
+    wrapped, plain = system.states.wrapped.cpu(), torch.eye(int(system.states.wrapped.sum())).double()
+    if len(plain) < 2 or not (found := ridge_directions(system, region)):
+        return plain
+    directions, spread = torch.tensor(found, dtype=torch.float64), region.spread.cpu()[:, None]
+    shares = normalize(directions * spread, dim=0)[wrapped].norm(dim=0)
+    turns = (directions * (system.states.high - system.states.low).cpu()[:, None])[wrapped]
+    turns = turns[:, shares.topk(len(plain)).indices.sort().values]
+    turns = turns / turns.gather(0, turns.abs().argmax(0, keepdim=True))
+    is_whole = bool((turns - turns.round()).abs().max() < 0.1)
+    return turns.round() if is_whole and round(abs(float(turns.round().det()))) == 1 else plain
+
+
+@torch.no_grad()
 def active_subspace(system: System, region: Region) -> list[list[float]]:
     """`[d][k]`: a few directions, in the columns, outside which the problem is linear-quadratic; or else none."""
     varying = [slopes / slopes.norm() for slopes in _varying_slopes(system, region, stream(0, "structure"))]

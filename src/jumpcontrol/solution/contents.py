@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from jumpcontrol.model.criterion import Criterion
@@ -22,6 +23,7 @@ from jumpcontrol.storage.sizes import Allowance, stored_numbers
 # Building a network may make this many numbers, and this many for each that the file holds of it.
 _SPARE_NUMBERS = 2**22
 _COPIES = 8
+_MOST_ANGLES = 2000
 
 
 @dataclass
@@ -105,7 +107,17 @@ def _from_format_1(payload: dict[str, Any]) -> dict[str, Any]:
     return payload | {"outline": declared, "region": payload["region"] | {"duration": duration}}
 
 
-MIGRATIONS["solution", 1] = _from_format_1
+def _from_format_2(payload: dict[str, Any]) -> dict[str, Any]:
+    """Its networks saw each angle by itself."""
+    for network in (payload["actor"], payload["critic"]):
+        encoding = network["spec"].get("basis", network["spec"]).get("encoding", {})
+        # A damaged file must not ask for a huge matrix.
+        if 1 < (angles := len(encoding.get("angles", []))) <= _MOST_ANGLES:
+            network["weights"]["encoding.windings"] = torch.eye(angles, dtype=torch.float64)
+    return payload
+
+
+MIGRATIONS["solution", 1], MIGRATIONS["solution", 2] = _from_format_1, _from_format_2
 
 
 def _fields(record: Any) -> dict[str, Any]:

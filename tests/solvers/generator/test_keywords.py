@@ -94,3 +94,9 @@ def test_a_borrowing_limit_a_stock_and_a_default(name, iterations, action):
     errors = errors_of(case(name), trained_answer(case(name), iterations))
     assert errors["value"] < 1e-3
     assert action is None or errors["action"] < action
+
+
+def test_the_edges_are_learned_though_paths_crowd_in_the_middle():
+    assert (
+        max(errors_of(case("dividends"), trained_answer(case("dividends"), None, max_iterations=256)).values()) < 3e-3
+    )

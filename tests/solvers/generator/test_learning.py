@@ -24,6 +24,12 @@ AGAINST_A_REFERENCE = {
     "periodic": (lambda: built_in("lq_periodic", 0.0), 100),
     "a first policy of infinite value": (KNOWN["unstable"], 300),
     "amounts of a positive state, in other units": (lambda: restated(CASES["fishery"], 1e6, 1e-3, 1e-3, 1e6), 240),
+    "no noise and a discount of 0.01": (KNOWN["double_integrator"], 240),
+    "a target far from the start": (KNOWN["far_target"], 160),
+    "a value close to infinite": (lambda: CASES["consumption"], 300),
+    "a terminal reward alone": (KNOWN["terminal_wealth"], 48),
+    "far from quadratic": (KNOWN["double_well"], 100),
+    "two modes": (lambda: CASES["two_modes"], 300),
     "a feedback equilibrium": (KNOWN["feedback_game_2"], 200),
     "best responses that amplify each other's ripples": (KNOWN["commons"], 200),
     "entropy, jumps, and more features than paths": (lambda: built_in("lq", dim=20), 100),
@@ -77,10 +83,10 @@ def test_coupled_masses_are_brought_to_rest_by_the_horizon():
 
 def test_where_jumps_would_land_is_learned_though_the_policy_makes_them_rare():
     problem = ControlledIntensity(dim=3)
-    answer, t, x = trained_answer(problem, 64), torch.zeros(1, 1), torch.ones(1, 3)
+    answer, t, x = trained_answer(problem, 48), torch.zeros(1, 1), torch.ones(1, 3)
     # V = −H|x|²/2 + c, where H′ = H²/(2 + 6H) and H(1) = ½.
     curvature = brentq(lambda h: 6 * math.log(2 * h) - 2 / h + 5, 0.1, 0.5)
-    torch.testing.assert_close(answer.action(t, x), -curvature / (2 + 6 * curvature) * x, rtol=0.1, atol=0)
+    torch.testing.assert_close(answer.action(t, x), -curvature / (2 + 6 * curvature) * x, rtol=0.02, atol=0)
 
 
 def test_growth_with_strong_curvature_does_not_end_in_infinite_consumption():
@@ -147,3 +153,17 @@ def test_a_reward_with_a_kink_is_not_used_as_a_feature():
     )
     origin = torch.zeros(1, 1)
     assert trained_answer(problem(), 120).value(origin, origin).item() == pytest.approx(-0.25, rel=0.03)
+
+
+def test_a_terminal_reward_with_a_kink_is_met_by_the_fit():
+    """V(0, 0) = −E|W₁| = −√(2/π)."""
+    problem = stated(
+        Problem,
+        {"initial_state": [0.0], "action_dim": 1, "discount": 0.0, "horizon": 1.0},
+        drift=lambda t, x, u: 0 * x,
+        diffusion=lambda t, x, u: 1 + 0 * x,
+        reward=lambda t, x, u: -(u**2)[:, 0],
+        terminal_reward=lambda x: -x[:, 0].abs(),
+    )
+    origin = torch.zeros(1, 1)
+    assert trained_answer(problem(), 100).value(origin, origin).item() == pytest.approx(-0.7979, rel=0.03)

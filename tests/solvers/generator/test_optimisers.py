@@ -51,3 +51,11 @@ def test_noise_in_the_rows_does_not_shrink_the_solution():
         fit.add(signal + first, (signal + second) @ weights - 3 * signal)
         fit.step(weights, 0.05, torch.zeros(1, 1))
     assert abs(weights.item() - 3) < 0.1
+
+
+def test_least_squares_with_many_features_finds_the_minimum():
+    rows, targets = torch.randn(1, 600, 252, generator=torch.Generator().manual_seed(0)).double().split([250, 2], 2)
+    fit, weights = LeastSquares(Team()), rows.new_zeros(1, 250, 2)
+    fit.add(rows, -targets)
+    fit.step(weights, 1.0, rows.new_zeros(1, 250, 1))
+    torch.testing.assert_close(weights, torch.linalg.lstsq(rows, targets).solution)

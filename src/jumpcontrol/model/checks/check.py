@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -37,6 +38,11 @@ def check_problem(problem: Problem) -> None:
     fault that shows only far away passes. What may be a mistake but need not be, such as a bound that a good policy
     could avoid, gives a warning. The problem and the global random state are left as they were.
     """
+    check_for(problem, needs_slopes=True)
+
+
+def check_for(problem: Problem, needs_slopes: bool) -> None:
+    """`check_problem`, for a use that follows the slope in the action or for one that only tries actions out."""
     notes = check_declaration(problem)
     with seeded(0), torch.inference_mode(False), torch.no_grad(), warnings.catch_warnings(action="ignore"):
         system = _copy(problem)
@@ -45,7 +51,7 @@ def check_problem(problem: Problem) -> None:
         check_integers(system, probes)
         check_constraints(system, probes)
         # These try bounds and extreme actions, where a sound method need not be defined.
-        for check in (check_smooth_actions, check_crossing):
+        for check in (partial(check_smooth_actions, needs_slopes=needs_slopes), check_crossing):
             try:
                 notes += check(system, probes)
             except InputError:
@@ -53,7 +59,7 @@ def check_problem(problem: Problem) -> None:
             except Exception:
                 continue
     for note in notes:
-        warnings.warn(f"{type(problem).__name__}: {note}", stacklevel=2)
+        warnings.warn(f"{type(problem).__name__}: {note}", stacklevel=3)
 
 
 def _check_methods(system: System) -> Probes:

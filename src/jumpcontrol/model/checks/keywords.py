@@ -88,8 +88,8 @@ def check_constraints(system: System, probes: Probes) -> None:
             )
 
 
-def check_smooth_actions(system: System, probes: Probes) -> list[str]:
-    """Raise if an action has steps and no slope anywhere. Return a warning if that is so of the dynamics alone."""
+def check_smooth_actions(system: System, probes: Probes, needs_slopes: bool) -> list[str]:
+    """Raise if an action has steps and no slope anywhere. Warn if only the dynamics lack one, or none is needed."""
     if system.action_dim == 0 or system.actions.choices is not None:
         return []
 
@@ -103,7 +103,7 @@ def check_smooth_actions(system: System, probes: Probes) -> list[str]:
         return torch.cat([dynamics(rows), system.reward(rows.t, rows.x, rows.u)], 1)
 
     advice = "list its values in action_choices=[[...], ...], and use it as it is"
-    if (i := _stepped_action(everything, probes)) is not None:
+    if needs_slopes and (i := _stepped_action(everything, probes)) is not None:
         raise InputError(
             f"{_action(system, i)} acts only through a step, such as sign, round or where, so that no gradient "
             f"says how to improve it: {advice}"

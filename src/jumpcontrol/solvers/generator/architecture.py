@@ -14,7 +14,7 @@ from jumpcontrol.networks.actor import BasisActor, ChoiceActor, ContinuousActor
 from jumpcontrol.networks.critic import BasisCritic
 from jumpcontrol.networks.encoding import Encoding
 from jumpcontrol.numerics.region import Region
-from jumpcontrol.numerics.ridges import active_subspace, radial_centre, ridge_directions
+from jumpcontrol.numerics.ridges import active_subspace, radial_centre, ridge_directions, windings
 from jumpcontrol.numerics.structure import FAR_BOUND, action_powers, bound_offsets, has_gaussian_optimum, is_smooth
 from jumpcontrol.solvers.generator import tuning
 from jumpcontrol.solvers.generator.settings import GeneratorSettings
@@ -22,6 +22,7 @@ from jumpcontrol.solvers.training.method import Team
 
 # An integer with more values than this is seen as a number alone.
 _MOST_LEVELS = 12
+_SORTED_NUMBERS = 30_000
 
 
 def last_time(system: System, region: Region) -> float:
@@ -75,12 +76,19 @@ def build_networks(
     critic = BasisCritic(encoding, system.action_dim, hidden, degree, shared_times, form, ridges, list(rewards)).to(
         region.centre
     )
+    if len(encoding["angles"]) > 1:
+        actor.encoding.windings.copy_(critic.encoding.windings.copy_(windings(system, region)))
     critic.action.copy_(region.action_centre.view_as(critic.action))
     for scale, size in zip(critic.reward_scale, rewards.values(), strict=True):
         scale.copy_(torch.where(size > 0, 1 / size, 0.0))
     if powers and system.action_dim and isinstance(actor, ContinuousActor):
         _tie_amounts_to_states(actor, critic, system, region, powers)
     return actor, critic
+
+
+def thinning(sample: Tensor) -> int:
+    """A stride through the rows of `[N,d]` that makes its quantiles cheap. It is prime to the number of paths."""
+    return 7 if sample.numel() > _SORTED_NUMBERS and len(sample) > 1000 else 1
 
 
 @torch.no_grad()
@@ -90,6 +98,7 @@ def standardise(encodings: list[Encoding], system: System, x: Tensor, rate: floa
     # On a log scale, a state that a jump has put on its bound would dwarf the rest.
     inner = ((x > low) & (x < high)).all(1)
     raw = encodings[0].raw(system.observe(x[inner] if bool(inner.any()) else x))
+    raw = raw[:, :: thinning(raw[0])]
     lower, upper = team.average(raw.quantile(raw.new_tensor([0.03, 0.97]), dim=1, keepdim=True))
     for encoding in encodings:
         encoding.follow((lower + upper) / 2, (upper - lower) / 3.5, rate)

@@ -11,12 +11,13 @@ from jumpcontrol.model.randomness import normal, uniform
 from jumpcontrol.model.system import System
 from jumpcontrol.networks.actor import BasisActor
 from jumpcontrol.networks.answer import Answer
+from jumpcontrol.networks.encoding import Encoded
 from jumpcontrol.numerics.paths import Position, Rollout, roll_out
 from jumpcontrol.numerics.region import Region
 from jumpcontrol.numerics.simulator import confine
 from jumpcontrol.numerics.speeds import AdaptiveStep
 from jumpcontrol.solvers.generator import tuning
-from jumpcontrol.solvers.generator.architecture import compounding, last_time
+from jumpcontrol.solvers.generator.architecture import compounding, last_time, thinning
 from jumpcontrol.solvers.generator.goals import nearest_exits, reward_peaks
 
 
@@ -26,6 +27,7 @@ class Walked:
 
     `taken [S,B]` marks the steps to learn from: those of living paths that have not strayed too far.
     `novelty [S,B]` is 1, or less where a path without noise has all but come to rest and only repeats itself.
+    `rarity [S,B]` is larger where few of the others have been.
     """
 
     rollout: Rollout
@@ -33,12 +35,14 @@ class Walked:
     x: Tensor
     taken: Tensor
     novelty: Tensor
+    rarity: Tensor
 
 
 class TrainingPaths:
     """They go on from one rollout to the next, so that the critic is fitted wherever the policy leads.
 
     Attributes:
+        is_sparse: whether there are so many states that paths cover them thinly, as there can be in a game too.
         spread: of the states that they have visited lately. It sets the step, and the reach of restarts.
         growth: the same for the logarithm of a compounding state.
     """
@@ -46,7 +50,7 @@ class TrainingPaths:
     def __init__(
         self, answer: Answer, system: System, region: Region, gamma: float, generator: torch.Generator
     ) -> None:
-        self.gamma, self.is_large = gamma, system.state_dim > tuning.FEW_STATES
+        self.gamma, self.is_sparse = gamma, system.state_dim > tuning.FEW_STATES
         self.answer, self.system, self.region, self.generator = answer, system, region, generator
         self.last_time = last_time(system, region)
         self.goals = torch.cat([reward_peaks(system, region), nearest_exits(system, region)])
@@ -81,7 +85,18 @@ class TrainingPaths:
         if self.midpoint and not self.last_time:
             moves = (x.diff(dim=0) / self.spread).abs().amax(2).nan_to_num(0)
             novelty = (moves / (0.3 * tuning.STEP_SIZE)).clamp(0.05, 1)
-        return Walked(rollout, t, x, taken, novelty)
+        return Walked(rollout, t, x, taken, novelty, self._rarity(t[:-1], x[:-1], taken, novelty))
+
+    def _rarity(self, t: Tensor, x: Tensor, taken: Tensor, novelty: Tensor) -> Tensor:
+        """A negative power of the density of the steps taken. Paths that are sparse or have a horizon do not crowd."""
+        if self.is_sparse or self.system.horizon is not None or not bool(taken.any()):
+            return torch.ones_like(novelty)
+        seen = self._encoded(t[taken], x[taken])
+        points = torch.cat([seen.z[0], seen.time[:, :1]], 1).nan_to_num(0, 0, 0)
+        some = torch.multinomial(novelty[taken].cpu(), 128, replacement=True, generator=self.generator)
+        distances = torch.cdist(points.float(), points[some.to(x.device)].float()).square()
+        density = (1 + distances / tuning.NEIGHBOURHOOD**2).pow(-3).mean(1).to(x)
+        return torch.ones_like(novelty).masked_scatter(taken, (density / density.mean() + 0.01) ** -tuning.EVENNESS)
 
     def renew(self, walked: Walked, extra_discount: float, negligible: Tensor) -> None:
         """Let each path go on, or start anew. One whose value has shrunk to a `negligible [n]` size ends."""
@@ -98,7 +113,7 @@ class TrainingPaths:
         # Paths that start beside one another, generation after generation, would wander off.
         parents = taken & (beside == 0) if bool((taken & (beside == 0)).any()) else taken
         t, x = rollout.steps.t[parents], rollout.steps.x[parents]
-        lower, upper = x.quantile(x.new_tensor([0.1, 0.9]), dim=0)
+        lower, upper = x[:: thinning(x)].quantile(x.new_tensor([0.1, 0.9]), dim=0)
         spread = self.region.spread.maximum((upper - lower) / 2.6)
         # Typical paths of a compounding state fall, while its value comes from the few that rise.
         lower, upper = (self._room(edge).clamp_min(1e-4 * self._room(self.region.centre)) for edge in (lower, upper))
@@ -117,8 +132,8 @@ class TrainingPaths:
         if self.last_time and system.criterion.period is None:
             goes_on &= end.t[:, 0] < self.last_time
 
-        chosen = torch.randint(len(x), (count,), generator=generator).to(x.device)
-        reach = tuning.JITTER * (uniform((count, 1), generator, x) if self.is_large else 1)
+        chosen = torch.multinomial(walked.rarity[parents].cpu(), count, True, generator=generator).to(x.device)
+        reach = tuning.JITTER * (uniform((count, 1), generator, x) if self.is_sparse else 1)
         move = reach * normal(tuple(self.x.shape), generator, x)
         near = self.beside(x[chosen], move)
         starts, when = self.starts(count), t[chosen]
@@ -161,7 +176,7 @@ class TrainingPaths:
         elif self.system.criterion.period is None:
             when = when**1.5
         # In many dimensions a normal cloud is a shell, which misses its centre.
-        radius, elsewhere = 1.3 * radius if self.is_large else 1 + radius, kind > tuning.AT_INITIAL_STATE
+        radius, elsewhere = 1.3 * radius if self.is_sparse else 1 + radius, kind > tuning.AT_INITIAL_STATE
         x = region.sample(count, generator, elsewhere * radius)  # type: ignore[arg-type]
         if len(self.goals):
             peak = self.goals[torch.randint(len(self.goals), (count,), generator=generator).to(x.device)]
@@ -174,12 +189,15 @@ class TrainingPaths:
 
     def _is_near(self, t: Tensor, x: Tensor) -> Tensor:
         """`[S+1,B]`: not so far out that the networks only extrapolate. A jump may land on a bound, however far."""
-        actor, low, high = self.answer.actor, self.region.low, self.region.high
-        assert isinstance(actor, BasisActor)
-        z = actor.encoding(t.flatten(0, 1), self.system.observe(x.clamp(low, high).flatten(0, 1))).z
-        stays_close = self.is_large and self.system.horizon is not None and not self.system.has_intensity
+        low, high = self.region.low, self.region.high
+        z = self._encoded(t.flatten(0, 1), x.clamp(low, high).flatten(0, 1)).z
+        stays_close = self.is_sparse and self.system.horizon is not None and not self.system.has_intensity
         on_bound = ((x == low) | (x == high)).any(2) & x.isfinite().all(2)
         return (z.abs().amax((0, 2)) < tuning.FARTHEST[stays_close]).view(x.shape[:2]) | on_bound
+
+    def _encoded(self, t: Tensor, x: Tensor) -> Encoded:
+        assert isinstance(self.answer.actor, BasisActor)
+        return self.answer.actor.encoding(t, self.system.observe(x))
 
     def state_dict(self) -> dict[str, Tensor]:
         return {"t": self.t, "x": self.x, "spread": self.spread, "growth": self.growth}

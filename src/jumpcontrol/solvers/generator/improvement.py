@@ -9,15 +9,17 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from jumpcontrol.model.randomness import next_seed, normal, signs
+from jumpcontrol.model.randomness import next_seed, signs
 from jumpcontrol.networks.actor import BasisActor, ContinuousActor
 from jumpcontrol.networks.choices import Categorical
 from jumpcontrol.networks.critic import BasisCritic
 from jumpcontrol.networks.policy import Policy
 from jumpcontrol.solvers.generator import tuning
-from jumpcontrol.solvers.generator.q_function import QFunction, Samples, Sampling
+from jumpcontrol.solvers.generator.choices import q_of_choices
+from jumpcontrol.solvers.generator.q_function import QFunction, Samples
 from jumpcontrol.solvers.generator.returns import Returns
 from jumpcontrol.solvers.generator.rounds import Stage
+from jumpcontrol.solvers.generator.sampling import Sampling
 from jumpcontrol.solvers.training.least_squares import LeastSquares
 from jumpcontrol.solvers.training.method import Team
 
@@ -89,7 +91,7 @@ class PolicyImprovement:
             output = features.linear @ self.actor.weights
         nudge, seed, gradients = _NUDGE * signs(tuple(output.shape), q.generator, output), next_seed(q.generator), []
         once = replace(sampling, replicas=1, mirrored=False, by_score=False, path_gradient=False)
-        once = replace(once, resolution=sampling.rough or sampling.resolution, rough=None)
+        once = replace(once, resolution=sampling.gradient_resolution, rough=None)
         for moved in (output - nudge, output + nudge):
             same = replace(q, generator=torch.Generator().manual_seed(seed))
             samples = same.sample(
@@ -145,27 +147,14 @@ class PolicyImprovement:
         self, function: QFunction, sampling: Sampling, batch: Returns, policy: Categorical, weight: Tensor, pace: float
     ) -> Tensor:
         """From the Gibbs policy of q over the choices. At γ = 0 its temperature falls with the learning rate."""
-        choices, (count, agents) = policy.choices, weight.shape
-        # With many choices, fewer states are examined.
-        count = min(count, max(32, 4 * count // (len(choices) * agents)))
-        t, x, logs = batch.t[:count], batch.x[:count], policy.log_probabilities[:count]
         with torch.no_grad():
-            joint = policy.centre()
-            joint = joint if policy.deterministic else policy.act(normal(tuple(joint.shape), function.generator, x))
-            alone = torch.eye(agents, dtype=torch.bool, device=x.device)[:, None, None, :, None]
-            u = torch.where(alone, choices[:, None, None], joint[:count].unflatten(1, (agents, -1)))
-            copies = agents * len(choices)
-            states = t.repeat(copies, 1), x.repeat(copies, 1)
-            form = function.at(
-                self.critic, *states, u.flatten(0, 2).flatten(1), sampling.rough or sampling.resolution, copies
-            )[0]
-            q = form.of(self.critic.combine(form.features)).unflatten(0, (agents, -1, count))
-            q = q.diagonal(dim1=0, dim2=3).permute(1, 2, 0).nan_to_num(-torch.inf)
-            gaps = (q.amax(-1, keepdim=True) - q).topk(min(2, len(choices)), largest=False).values[..., -1]
+            q = q_of_choices(function, self.critic, policy, batch.t, batch.x, sampling).nan_to_num(-torch.inf)
+            count = len(q)
+            gaps = (q.amax(-1, keepdim=True) - q).topk(min(2, q.shape[-1]), largest=False).values[..., -1]
             typical = (gaps.nan_to_num(0, 0) * weight[:count]).mean(0) / weight[:count]
             temperature = function.gamma or ((0.1 + 0.4 * pace) * typical)[..., None]
             best = (q / temperature).softmax(-1).nan_to_num(0)
-        return -(best * logs).sum() * (len(weight) / count)
+        return -(best * policy.log_probabilities[:count]).sum() * (len(weight) / count)
 
 
 def _own_gradients(q: Tensor, u: Tensor, generator: torch.Generator) -> Tensor:

@@ -25,9 +25,10 @@ from jumpcontrol.solvers.generator.evaluation import PolicyEvaluation
 from jumpcontrol.solvers.generator.exploration import TrainingPaths
 from jumpcontrol.solvers.generator.improvement import PolicyImprovement
 from jumpcontrol.solvers.generator.off_paths import led_by_residual
-from jumpcontrol.solvers.generator.q_function import QFunction, Sampling
+from jumpcontrol.solvers.generator.q_function import QFunction
 from jumpcontrol.solvers.generator.returns import Lesson, learn_from
 from jumpcontrol.solvers.generator.rounds import Rounds, change_since, record_answer
+from jumpcontrol.solvers.generator.sampling import Sampling
 from jumpcontrol.solvers.generator.settings import GeneratorSettings
 from jumpcontrol.solvers.training.method import Method, Team
 from jumpcontrol.solvers.training.soap import Soap
@@ -66,8 +67,7 @@ class GeneratorMethod(Method):
         self.steers = steers_noise(system, region)
         self.target = copy.deepcopy(self.critic).requires_grad_(False)
         self.evaluation = PolicyEvaluation(self.critic, team)
-        # Sampled noise that the action moves makes its gradient noisy, which needs the larger ridge.
-        self.improvement = PolicyImprovement(self.actor, self.critic, team, self.is_large and not self.steers)
+        self.improvement = PolicyImprovement(self.actor, self.critic, team, self.is_large)
         optimizer = torch.optim.Adam if settings.optimizer == "adam" else Soap
         self.actor_optimizer = optimizer(
             [{"params": group} for group in self.actor.parameter_groups() if group], lr=0.0
@@ -90,6 +90,7 @@ class GeneratorMethod(Method):
         self.only_costs = gamma == 0 and has_only_costs(system, region)
         self.conditions: Conditions | None = None
         self.last_round: dict[str, Tensor] = {}
+        self._curve: dict[int, dict[str, float]] = {}
         self.recent = {"critic_loss": 1.0, "actor_loss": 0.0, "noise": 0.0, "gap": 0.0, "misfit": 0.3}
 
     @property
@@ -123,11 +124,13 @@ class GeneratorMethod(Method):
         self.conditions = known[: tuning.CONDITIONS_KEPT]
         if system.action_dim:
             self.improvement.measure_curvature(self.q, self.sampling, lesson.returns.draw(64, self.generator))
+        self._curve = {}
         return Batches(self.iteration, rounds.next_batches, lesson)
 
     def accumulate(self, piece: Batches, critic_due: bool) -> None:
         for _ in range(len(piece)):
             self._iterate(piece.lesson)
+            self._curve[self.iteration] = self.metrics()
 
     def _iterate(self, lesson: Lesson) -> None:
         system, actor, sampling = self.system, self.actor, self.sampling
@@ -193,6 +196,9 @@ class GeneratorMethod(Method):
         losses = {name: self.recent[name] for name in ("critic_loss", "actor_loss")}
         # Training never goes back to an earlier state. The metric stays for those who read it.
         return losses | {"extra_discount": self.rounds.extra_discount, "setbacks": 0}
+
+    def curve(self) -> dict[int, dict[str, float]]:
+        return self._curve | super().curve()
 
     def visited(self) -> tuple[Tensor, Tensor]:
         return self.seen[0].clamp_max(self.region.time_span or math.inf), self.seen[1]

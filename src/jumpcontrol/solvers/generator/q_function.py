@@ -13,86 +13,15 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from jumpcontrol.model.laws import GRID_NODES
 from jumpcontrol.model.randomness import normal
 from jumpcontrol.model.system import System
-from jumpcontrol.networks.actor import BasisActor, ContinuousActor
+from jumpcontrol.networks.actor import BasisActor
 from jumpcontrol.networks.base import ActionLaw
 from jumpcontrol.networks.critic import BasisCritic
 from jumpcontrol.numerics.generator import Resolution, build_stencil
 from jumpcontrol.numerics.region import Region
 from jumpcontrol.solvers.generator import tuning
-
-
-@dataclass(frozen=True)
-class Sampling:
-    """A batch has `states` states. Each is evaluated `replicas` times with independent actions and stencils."""
-
-    states: int
-    replicas: int
-    resolution: Resolution
-    mirrored: bool  # whether the replicas are two pairs with opposite action noise
-    by_score: bool  # whether the actor's gradient is the score function's, or goes through the action
-    rough: Resolution | None  # for gradients, if `resolution` has so many points that they are taken without
-    path_gradient: bool = True  # whether the entropy's gradient leaves out a term of mean zero
-
-    @classmethod
-    def plan(
-        cls, system: System, actor: BasisActor, critic: BasisCritic, states: int | None, refined: bool, steers: bool
-    ) -> "Sampling":
-        """`steers` says whether the action moves the noise or the jumps, so that its gradient must be as fine as q."""
-        agents, rough = system.agents, None
-        resolution, is_quiet = _resolution(system, tuning.FINE_POINTS if refined else tuning.COARSE_POINTS)
-        if refined and not steers and agents == 1:
-            rough, (resolution, _) = (
-                _resolution(system, tuning.COARSE_POINTS)[0],
-                _resolution(system, tuning.MOST_POINTS),
-            )
-            is_quiet = False
-        has_flow = isinstance(actor, ContinuousActor) and actor.flow is not None
-        # Another agent's action adds noise of first order, which does not fade at an equilibrium.
-        mirrored = actor.stochastic and agents > 1
-        replicas = (
-            4
-            if mirrored or (has_flow and system.action_dim <= 2)
-            else 2
-            if actor.stochastic or not resolution.is_exact(system)
-            else 1
-        )
-        # How a flow shares its mass between modes shows in few actions' gradients, but in every action's score.
-        # The score needs a q that varies with the agent's own action alone.
-        by_score = has_flow and is_quiet and agents == 1 and system.action_dim <= 2
-        usual = 256 if replicas == 1 and agents <= 4 else 128 if agents * replicas <= 16 else 64
-        usual = usual if rough is None else tuning.ROUGH_STATES // replicas
-        return cls(
-            states or max(usual, critic.fixed * 2 // 3 // (1 + bool(rough))),
-            replicas,
-            resolution,
-            mirrored,
-            by_score,
-            rough,
-        )
-
-    def others(self, residuals: Tensor) -> Tensor:
-        """The mean of the other replicas. Its noise is independent, so r times it estimates (E r)² without bias."""
-        if self.replicas == 1:
-            return residuals
-        replicas = residuals.unflatten(0, (self.replicas, -1))
-        if self.mirrored:
-            return replicas.unflatten(0, (2, 2)).mean(1).flip(0).repeat_interleave(2, 0).flatten(0, 1)
-        return ((replicas.sum(0) - replicas) / (len(replicas) - 1)).flatten(0, 1)
-
-
-def _resolution(system: System, points: int) -> tuple[Resolution, bool]:
-    """Noise sources are summed if that takes about `points` for each state, or else sampled. True if all are."""
-    agents, jumps, marks, is_quiet = system.agents, system.jumps, 0, True
-    points = points // min(agents, 8) if agents > 2 else points
-    draws = max(1, points // 12)
-    if jumps is not None:
-        is_quiet = jumps.is_exact(max(3, points // 2)) or (agents <= 4 and bool(jumps.nodes_for(0, 1, 0)))
-        marks = jumps.nodes_for(points, GRID_NODES, 0) if is_quiet else jumps.nodes_for(draws, 2, 2 * draws)
-    directions = system.noise_dim if 2 * system.noise_dim <= max(6, points - marks) else draws
-    return Resolution(directions, marks), is_quiet and directions == system.noise_dim
+from jumpcontrol.solvers.generator.sampling import Sampling
 
 
 @dataclass(frozen=True)

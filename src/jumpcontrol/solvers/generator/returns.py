@@ -16,7 +16,8 @@ from jumpcontrol.numerics.simulator import confine
 from jumpcontrol.solvers.generator import tuning
 from jumpcontrol.solvers.generator.conditions import Conditions, encounters
 from jumpcontrol.solvers.generator.exploration import Walked
-from jumpcontrol.solvers.generator.q_function import LinearForm, QFunction, Sampling
+from jumpcontrol.solvers.generator.q_function import LinearForm, QFunction
+from jumpcontrol.solvers.generator.sampling import Sampling
 from jumpcontrol.solvers.training.method import Team
 
 _POINTS_AT_ONCE = 8000
@@ -169,7 +170,8 @@ def learn_from(
         # A positive value could come only from the target's extrapolation, and would lure the policy out there.
         value = value.clamp_max(0)
     income = income.abs().mean(0) + met.conditions.paid.abs().mean(0).nan_to_num(0) / q.region.duration
-    returns = Returns(t[where], x[where], value, step, size, walked.novelty[where], torch.ones_like(step))
+    novelty = (walked.novelty * walked.rarity)[where]
+    returns = Returns(t[where], x[where], value, step, size, novelty, torch.ones_like(step))
     return Lesson(returns, met.conditions, scale, income, margin, float(finite.double().mean()))
 
 

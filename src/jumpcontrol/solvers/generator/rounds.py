@@ -74,9 +74,9 @@ class Rounds:
     @property
     def next_batches(self) -> int:
         """How many iterations the next rollout serves. Once the policy has settled, its returns age more slowly."""
-        return min(
-            tuning.ITERATIONS_PER_ROLLOUT * (3 if self.count > 1 or self.refined else 2) // 2, self.end - self.iteration
-        )
+        # While the residual leads they hardly count.
+        times = 2.5 if self.count > 1 and self.by_residual else 1.5 if self.count > 1 or self.refined else 1
+        return min(int(times * tuning.ITERATIONS_PER_ROLLOUT), self.end - self.iteration)
 
     def advance(self, k_critic: int, k_actor: int, dimensions: int) -> Stage:
         """Count one iteration, and return its settings."""

@@ -25,6 +25,9 @@ AT_INITIAL_STATE, TOWARDS_PEAKS = 0.15, 0.4
 # A path ends this many standard deviations out, where the networks only extrapolate. The second number
 # applies only with a horizon: without one, paths must show that a policy is unstable.
 FARTHEST = 10.0, 4.5
+# With few states and no horizon, steps are drawn in proportion to their density to minus this power. Paths crowd where
+# they settle, and the edges would be left to extrapolation. The density is over the second number of spreads.
+EVENNESS, NEIGHBOURHOOD = 0.6, 0.5
 
 # --- The critic
 # A residual counts as much as a miss of the return if it lasts this many steps. Beyond the rollout's length the

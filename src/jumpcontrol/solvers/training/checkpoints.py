@@ -106,6 +106,13 @@ def read_checkpoint(path: Path) -> Checkpoint:
     return read_file(path, "checkpoint")
 
 
+def add_missing_windings(checkpoint: Checkpoint, module: ActorCritic) -> None:
+    """Until format 3 networks saw each angle by itself. A checkpoint does not say how many, so the module must."""
+    for name, buffer in module.state_dict().items():
+        if name.endswith(".windings"):
+            checkpoint["state_dict"].setdefault(name, torch.eye(len(buffer), dtype=buffer.dtype))
+
+
 def set_aside(path: Path) -> None:
     """Copy a checkpoint that training cannot go on from, before a new one takes its place."""
     kept = path.with_stem(f"{path.stem}-earlier")

@@ -20,6 +20,7 @@ from jumpcontrol.solvers.training.checkpoints import (
     Checkpoint,
     CheckpointFiles,
     Checkpoints,
+    add_missing_windings,
     read_checkpoint,
     set_aside,
 )
@@ -72,6 +73,7 @@ def _fit_rank(
         history.go_on_from(checkpoint)
         checkpoint = None
     if checkpoint is not None:
+        add_missing_windings(checkpoint, module)
         _check_fit(module, checkpoint)
     files = CheckpointFiles(context, checkpoint)
     trainer = build_trainer(context.trainer, devices, team, [history, checkpoints, *callbacks], files)

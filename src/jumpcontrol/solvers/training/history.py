@@ -21,23 +21,31 @@ class History(Callback):
     def __init__(self, method: Method, context: Context, started: float) -> None:
         self.method = method
         self.context = context
-        self.every = context.trainer.log_every_n_steps or max(1, method.planned_iterations // _ROWS)
         self.rows: list[Row] = []
         self.started = started
+        self.before = 0.0
 
     @property
     def seconds(self) -> float:
         """Spent on training, in this process and in those that it resumes."""
         return time.perf_counter() - self.started
 
+    def on_train_batch_start(self, *_: Any) -> None:
+        self.before = self.seconds
+
     def on_train_batch_end(self, *_: Any) -> None:
-        iteration, planned = self.method.iteration, self.method.planned_iterations
-        self.context.progress("training", iteration, planned)
+        planned, curve, took = self.method.planned_iterations, self.method.curve(), self.seconds - self.before
+        self.context.progress("training", self.method.iteration, planned)
+        for done, (iteration, metrics) in enumerate(curve.items(), 1):
+            self._record(iteration, planned, self.before + took * done / len(curve), metrics)
+
+    def _record(self, iteration: int, planned: int, seconds: float, metrics: dict[str, float]) -> None:
+        every = self.context.trainer.log_every_n_steps or max(1, planned // _ROWS)
         recorded = self.rows[-1]["iteration"] if self.rows else 0
-        is_due = iteration // self.every > recorded // self.every or not self.rows
+        is_due = iteration // every > recorded // every or not self.rows
         if iteration > recorded and (is_due or iteration >= planned):
-            metrics = {name: float(value) for name, value in self.method.metrics().items()}
-            self.rows.append({"iteration": iteration, "seconds": self.seconds, **metrics})
+            metrics = {name: float(value) for name, value in metrics.items()}
+            self.rows.append({"iteration": iteration, "seconds": seconds, **metrics})
             self.context.on_row(self.rows[-1])
 
     def on_save_checkpoint(self, trainer: Any, module: Any, checkpoint: dict[str, Any]) -> None:

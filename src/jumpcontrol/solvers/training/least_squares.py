@@ -1,9 +1,16 @@
 """Recursive least squares for a network's last layer."""
 
+from functools import cache
+
 import torch
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from jumpcontrol.solvers.training.method import Team
+
+# From this many features on, their products are the largest cost of an iteration.
+_MANY_FEATURES = 200
+_thread_pools = cache(ThreadpoolController)
 
 
 class LeastSquares:
@@ -16,7 +23,7 @@ class LeastSquares:
 
     def add(self, rows: Tensor, errors: Tensor) -> None:
         """The derivatives `[n,N,P]` of the `errors [n,N,c]` in the weights. Their noises must be independent."""
-        sums = [rows.mT @ rows, rows.mT @ errors, rows.new_ones(())]
+        sums = [_gram(rows), rows.mT @ errors, rows.new_ones(())]
         self.pending = [a + b for a, b in zip(self.pending, sums, strict=True)] if self.pending else sums
 
     def step(self, weights: Tensor, rate: float, ridge: Tensor, damping: Tensor | float = 0.0) -> None:
@@ -44,3 +51,13 @@ class LeastSquares:
     def load_state_dict(self, state: dict[str, list[Tensor]], like: Tensor) -> None:
         self.gram = state["gram"][0].to(like) if state["gram"] else None
         self.pending = [part.to(like) for part in state["pending"]]
+
+
+def _gram(rows: Tensor) -> Tensor:
+    """NumPy computes only half of a symmetric product, and so beats torch unless that has many threads."""
+    if len(rows) > 1 or rows.shape[-1] < _MANY_FEATURES or not rows.is_cpu or torch.get_num_threads() > 2:
+        return rows.mT @ rows
+    matrix = rows[0].detach().numpy()
+    # Its idle threads would compete with torch's.
+    with _thread_pools().select(internal_api="openblas").limit(limits=1):
+        return torch.from_numpy(matrix.T @ matrix)[None]

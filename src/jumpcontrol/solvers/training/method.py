@@ -78,6 +78,10 @@ class Method(ABC):
     def metrics(self) -> dict[str, float]:
         """Recent values for the learning curves: `critic_loss`, `actor_loss` and any of the method's own."""
 
+    def curve(self) -> dict[int, dict[str, float]]:
+        """The `metrics` after each iteration that the last rollout completed."""
+        return {self.iteration: self.metrics()}
+
     @abstractmethod
     def visited(self) -> tuple[Tensor, Tensor]:
         """A sample `t [N,1]`, `x [N,d]` of where training took place."""
