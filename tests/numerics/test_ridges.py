@@ -48,7 +48,7 @@ def test_a_linear_quadratic_problem_has_none():
 def test_a_problem_that_is_nonlinear_in_one_direction_has_that_subspace():
     (found,) = torch.tensor(found_by(active_subspace, lambda y: y**2 + (y[:, :1] ** 2 - 1) ** 2)).double().T
     assert torch.cosine_similarity(found, MIXING[0], 0).abs() > 0.999
-    assert found_by(active_subspace, lambda y: (y**2 - 1) ** 2) == []
+    assert found_by(active_subspace, lambda y: ((y @ MIXING.inverse().T) ** 2 - 1) ** 2) == []
 
 
 def test_the_centre_of_a_round_reward_is_found():

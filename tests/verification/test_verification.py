@@ -1,6 +1,7 @@
 """Verification is given answers whose errors are known exactly, and must find them."""
 
 import math
+import sys
 
 import pytest
 import torch
@@ -161,3 +162,19 @@ def test_a_useless_critic_gives_a_verdict_and_finite_metrics(gain):
     assert report.status == "unconverged"
     assert all(map(math.isfinite, report.metrics().values()))
     assert report.summary()
+
+
+def test_twins_that_part_at_an_exit_show_no_regret(without_rivals, monkeypatch):
+    """In the unit ball, V = 1 − |x|² and u = −x solve 0 = 5 − |x|² + max(u·∇V − |u|²) + ΔV/2."""
+    problem = stated(
+        Problem,
+        {"initial_state": [0.1] * 5, "action_dim": 5, "discount": 0.0, "boundary": "exit", "initial_spread": 0.2},
+        inside=lambda x: 1 - x.square().sum(1),
+        drift=lambda t, x, u: u,
+        diffusion=lambda t, x, u: 1 + 0 * x,
+        reward=lambda t, x, u: 5 - (x**2 + u**2).sum(1),
+    )
+    # As if the critic were too rough to be trusted, so that deviations are simulated.
+    monkeypatch.setattr(sys.modules["jumpcontrol.verification.verify"], "_ACCURATE", 0.0)
+    answer = Reference.closed_form(lambda t, x: 1 - x.square().sum(1, keepdim=True), lambda t, x: -x)
+    assert examine(Case(problem, 0.0, answer, 1.0, 1)).status == "converged"

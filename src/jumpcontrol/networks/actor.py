@@ -33,8 +33,8 @@ class Features:
 class BasisActor(Actor):
     """Its output is `weights` · features, so that least squares can fit it. A subclass makes a policy of that.
 
-    The features hold a linear feedback, times the first `times` functions of time and times a learned function of
-    the state, beside a perceptron's hidden units and perhaps ridge functions.
+    The features hold a linear feedback, times regimes and the first `times` functions of time and times a learned
+    function of the state, beside a perceptron's hidden units and perhaps ridge functions.
     """
 
     stochastic: bool
@@ -46,9 +46,9 @@ class BasisActor(Actor):
         self.encoding, self.times = Encoding(**encoding), times
         agents, coordinates, clock = encoding["agents"], self.encoding.polynomial, self.encoding.clock
         self.perceptron = Perceptron(agents, self.encoding, hidden)
-        self.ridges = Ridges(ridges, clock.inputs) if ridges else None
+        self.ridges = Ridges(ridges, self.encoding) if ridges else None
         self.gate = AgentLinear(agents, hidden, 1)
-        self.fixed = clock.size + coordinates * times
+        self.fixed = clock.size + coordinates * self.encoding.regimes * times
         size = self.fixed + coordinates + hidden + (0 if self.ridges is None else self.ridges.size)
         self.weights = nn.Parameter(torch.zeros(agents, size, outputs), requires_grad=False)
 
@@ -59,7 +59,8 @@ class BasisActor(Actor):
     def features(self, t: Tensor, x: Tensor, view: View) -> Features:
         seen = self.encoding(t, view.observe(x))
         z, clock, hidden = seen.z, seen.clock, 2 * self.perceptron(seen)
-        parts = [clock.expand(z.shape[0], -1, -1), with_time(z, clock[:, : self.times]), z * self.gate(hidden), hidden]
+        feedback = with_time(with_time(z, seen.regimes), clock[:, : self.times])
+        parts = [clock.expand(z.shape[0], -1, -1), feedback, z * self.gate(hidden), hidden]
         return Features(torch.cat(parts if self.ridges is None else [*parts, self.ridges(seen)], -1), hidden, seen)
 
     def policy(self, features: Features, output: Tensor) -> ActionLaw:

@@ -70,28 +70,29 @@ class Perceptron(nn.Module):
 
 
 class Ridges(nn.Module):
-    """Projection pursuit: a small network of time and one learned direction, for each of as many as coordinates.
+    """Projection pursuit: a small network of time, regime and one learned direction, for as many as coordinates.
 
     In many dimensions, a sum of sharp functions of one direction each is far easier to learn so.
     """
 
     directions: Tensor
 
-    def __init__(self, directions: list[list[float]], times: int) -> None:
+    def __init__(self, directions: list[list[float]], encoding: Encoding) -> None:
         """`directions` has one in each column, in the coordinates' own units."""
         super().__init__()
-        coordinates = len(directions)
+        coordinates, times = len(directions), encoding.clock.inputs
         self.is_timed = times > 0
         self.size = coordinates * (_RIDGE_FEATURES + self.is_timed * _TIMED_FEATURES * _RIDGE_TIMES)
         self.register_buffer("directions", torch.tensor(directions, dtype=torch.float64), persistent=False)
         self.turn = nn.Parameter(torch.zeros(1, coordinates, coordinates))
-        self.first = AgentLinear(coordinates, 1 + times, _RIDGE_WIDTH, gain=2.0, bias=1.5)
+        self.first = AgentLinear(coordinates, times + encoding.regimes, _RIDGE_WIDTH, gain=2.0, bias=1.5)
         self.second = AgentLinear(coordinates, _RIDGE_WIDTH, _RIDGE_FEATURES, gain=2.0, bias=0.5)
 
     def forward(self, seen: Encoded) -> Tensor:
         directions = normalize(seen.scale.mT * self.directions, dim=1) + _TURNING * self.turn
         along = (seen.z @ directions).permute(2, 1, 0)
-        inputs = torch.cat([along, seen.time.expand(along.shape[0], -1, -1)], -1)
+        context = torch.cat([seen.time, seen.regimes[:, 1:]], -1)
+        inputs = torch.cat([along, context.expand(along.shape[0], -1, -1)], -1)
         features = self.second(silu(self.first(inputs))).sigmoid() - 0.5
         if self.is_timed:
             timed = with_time(features[..., :_TIMED_FEATURES], seen.clock[:, 1 : 1 + _RIDGE_TIMES])

@@ -43,5 +43,5 @@ class Clock(nn.Module):
 
 
 def with_time(features: Tensor, clock: Tensor) -> Tensor:
-    """Every feature `[n,B,F]` times every function of time `[B,K]`."""
+    """Every feature `[n,B,F]` times every function of time, or of the regime, `[B,K]`."""
     return features if clock.shape[-1] == 1 else (features[..., None] * clock[:, None]).flatten(-2)

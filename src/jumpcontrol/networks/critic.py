@@ -15,8 +15,8 @@ from jumpcontrol.networks.encoding import Encoding
 class BasisCritic(Critic):
     """V = `weights` · features, which are
 
-    - the `fixed` ones: a constant and the `rewards`, times every function of time, and polynomials, times the first
-      `times` of those;
+    - the `fixed` ones: a constant and the `rewards`, times every function of time, and polynomials for each regime,
+      times the first `times` of those;
     - a perceptron's hidden units, some of them times one of the rewards;
     - ridge functions, along the directions `ridges`, if there are any.
 
@@ -48,8 +48,8 @@ class BasisCritic(Critic):
         agents, coordinates, clock = encoding["agents"], self.encoding.polynomial, self.encoding.clock
         self.polynomials = Polynomials(agents, coordinates, degree, form)
         self.perceptron = Perceptron(agents, self.encoding, hidden)
-        self.ridges = Ridges(ridges, clock.inputs) if ridges else None
-        self.fixed = (1 + len(rewards)) * clock.size + self.polynomials.size * times
+        self.ridges = Ridges(ridges, self.encoding) if ridges else None
+        self.fixed = (1 + len(rewards)) * clock.size + self.polynomials.size * self.encoding.regimes * times
         size = self.fixed + hidden + (0 if self.ridges is None else self.ridges.size)
         self.weights = nn.Parameter(torch.zeros(agents, size, 1), requires_grad=False)
         for name in ("action", "base"):
@@ -75,7 +75,7 @@ class BasisCritic(Critic):
         ]
         level, *growing = self.perceptron(seen).tensor_split(len(rewards) + 1, -1)
         blocks = [with_time(torch.cat([torch.ones_like(seen.z[..., :1]), *rewards], -1), seen.clock)]
-        blocks += [with_time(self.polynomials(seen), seen.clock[:, : self.times]), level]
+        blocks += [with_time(with_time(self.polynomials(seen), seen.regimes), seen.clock[:, : self.times]), level]
         blocks += [part * reward for part, reward in zip(growing, rewards, strict=True)]
         return blocks if self.ridges is None else [*blocks, self.ridges(seen)]
 

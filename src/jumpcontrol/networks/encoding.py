@@ -21,6 +21,7 @@ class Encoded:
     clock: Tensor
     time: Tensor  # [B,·], the functions of time among the inputs
     scale: Tensor  # [n,1,p], the unit of z
+    regimes: Tensor  # [B,R], a constant and then the indicators of all regimes but the first
 
 
 class Encoding(nn.Module):
@@ -34,6 +35,7 @@ class Encoding(nn.Module):
         projections: a direction in each column, or nothing.
         radial: the centre and the unit of a distance, or nothing.
         polynomial: how many of these functions, from the first, polynomials are made of.
+        regimes: if more than 1, the `levels` are so many regimes, in each of which features may differ.
 
     With several angles, each column of the buffer `windings` makes one phase of whole multiples of them.
     """
@@ -59,9 +61,10 @@ class Encoding(nn.Module):
         radial: list[list[float]],
         polynomial: int,
         clock: list,
+        regimes: int = 1,
     ) -> None:
         super().__init__()
-        self.polynomial, self.clock = polynomial, Clock(*clock)
+        self.polynomial, self.clock, self.regimes = polynomial, Clock(*clock), regimes
         self.has_powers = polynomial > len(linear) + 2 * len(angles)
         self.counts = [len(rows) for rows in (linear, angles, logs, levels)]
         indices = linear + [int(row[0]) for row in (*angles, *logs, *levels)]
@@ -78,11 +81,14 @@ class Encoding(nn.Module):
         self.register_buffer("scale", torch.ones(agents, 1, size))
 
     def forward(self, t: Tensor, observed: Tensor) -> Encoded:
-        inputs, clock = (self.raw(observed) - self.centre) / self.scale, self.clock(t)
+        raw, clock = self.raw(observed), self.clock(t)
+        inputs, regimes = (raw - self.centre) / self.scale, clock[:, :1]
+        if self.regimes > 1:
+            regimes = torch.cat([regimes, raw[0, :, self.by_coordinate - self.regimes + 1 : self.by_coordinate]], -1)
         z, time = inputs[..., : self.polynomial], 1.5 * clock[:, 1 : 1 + self.clock.inputs]
         if self.clock.inputs:
             inputs = torch.cat([inputs, time.expand(inputs.shape[0], -1, -1)], -1)
-        return Encoded(z, inputs, clock, time, self.scale[..., : self.polynomial])
+        return Encoded(z, inputs, clock, time, self.scale[..., : self.polynomial], regimes)
 
     def raw(self, observed: Tensor) -> Tensor:
         """`[B,n,o] -> [n,B,·]`, not yet standardised."""

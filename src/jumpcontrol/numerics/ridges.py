@@ -57,6 +57,16 @@ def ridge_directions(system: System, region: Region) -> list[list[float]]:
 
 
 @torch.no_grad()
+def is_quadratic_by_regime(system: System, region: Region) -> bool:
+    """Whether the problem is linear-quadratic once its integer states are held at their initial values."""
+    continuous = ~system.states.integer
+    bounds = system.states.low[continuous], system.states.high[continuous], system.actions.low, system.actions.high
+    if any(bool(bound.isfinite().any()) for bound in bounds) or system.criterion.stopping or system.states.has_inside:
+        return False
+    return next(_varying_slopes(system, region, stream(0, "structure"), continuous), None) is None
+
+
+@torch.no_grad()
 def windings(system: System, region: Region) -> Tensor:
     """`[k,k]`: the whole multiples of the k angles along which the problem is nonlinear, such as their differences.
 
@@ -111,8 +121,13 @@ def _rewards(system: System, region: Region) -> list[Callable[[Tensor], Tensor]]
     return rewards + [lambda x: system.stopping_reward(0 * x[:, :1], x)] * system.criterion.stopping
 
 
-def _varying_slopes(system: System, region: Region, generator: torch.Generator) -> Iterator[Tensor]:
-    """`[K,d,d]` for each reward's gradient and for the drift, unless it is affine: its slopes at K states, centred."""
+def _varying_slopes(
+    system: System, region: Region, generator: torch.Generator, moving: Tensor | None = None
+) -> Iterator[Tensor]:
+    """`[K,d,d]` for each reward's gradient and for the drift, unless it is affine: its slopes at K states, centred.
+
+    Only the coordinates that are `moving [d]` count, by default all.
+    """
     rounding = max(_CONSTANT, 1e3 * torch.finfo(region.centre.dtype).eps)
     fields = [(partial(_gradient, reward), region.spread) for reward in _rewards(system, region)]
     for field, unit in [*fields, (partial(_at_rest, region, system.drift), 1 / region.spread)]:
@@ -122,7 +137,9 @@ def _varying_slopes(system: System, region: Region, generator: torch.Generator) 
             )
             moves = radius * region.spread * normal(tuple(centres.shape), generator, centres)
             x = confine(system, centres, centres + moves)[0]
-            parts = x / region.spread, torch.cat([field(rows) for rows in x.split(4096)]).nan_to_num(0, 0, 0) * unit
+            x = x if moving is None else x.where(moving, region.centre)
+            parts = [x / region.spread, torch.cat([field(rows) for rows in x.split(4096)]).nan_to_num(0, 0, 0) * unit]
+            parts = parts if moving is None else [part[:, moving] for part in parts]
             clouds, values = (part.unflatten(0, (_MATRICES, -1)).cpu().double() for part in parts)
             clouds, changes = (part - part.mean(1, keepdim=True) for part in (clouds, values))
             slopes = (torch.linalg.pinv(clouds.mT @ clouds, hermitian=True) @ clouds.mT @ changes).mT

@@ -56,6 +56,18 @@ def steers_noise(system: System, region: Region) -> bool:
     return not all(torch.allclose(a, b, 0, 0, equal_nan=True) for a, b in zip(first, second, strict=True))
 
 
+def drifts_away(system: System, region: Region) -> bool:
+    """Whether, far out and without control, the squares of the unbounded states grow faster than the discount."""
+    free = system.states.low.isinf() & system.states.high.isinf()
+    if not bool(free.any()):
+        return False
+    x = region.sample(64 + 4 * system.state_dim, stream(0, "structure"), 8.0)
+    drift = system.drift(torch.zeros_like(x[:, :1]), x, region.action_centre.expand(len(x), -1)).nan_to_num(0, 0, 0)
+    x, drift = (((part - part.mean(0)) / region.spread)[:, free].cpu() for part in (x, drift))
+    slopes = (torch.linalg.pinv(x.T @ x, hermitian=True) @ x.T @ drift).nan_to_num(0, 0, 0)
+    return 2 * float(torch.linalg.eigvals(slopes).real.max()) > 1 / region.duration
+
+
 def has_only_costs(system: System, region: Region) -> bool:
     """True if no reward is positive at states and actions far and wide, so that no value is either."""
     if system.criterion.average or system.criterion.stopping or system.states.can_exit:

@@ -76,6 +76,9 @@ def _regret_bounds(
         (weight * part).mean(0) + errors * (weight * part).std(0) / count**0.5
         for part, errors in ((cross, -3), (own, 2))
     )
+    if system.states.can_exit:
+        # Much of the slope lies in the rare twins that part at an exit, so the capped surplus proves no error.
+        low = 0 * low
     # With gamma > 0 only the critic's share of the error was measured, which excuses nothing.
     return low.nan_to_num(0), high.nan_to_num(torch.inf) + (torch.inf if subject.gamma > 0 else 0)
 

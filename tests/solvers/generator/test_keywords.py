@@ -6,9 +6,11 @@ import pytest
 import torch
 from scipy.optimize import brentq
 from support.known_problems import stated
-from support.training import trained_answer
+from support.training import prepared, trained_answer
 
 from benchmarks.cases import case
+from benchmarks.random_problems.base import Draws
+from benchmarks.random_problems.keywords import Regimes
 from benchmarks.score import errors_of
 from jumpcontrol import CompoundPoisson, Problem
 
@@ -97,6 +99,19 @@ def test_a_borrowing_limit_a_stock_and_a_default(name, iterations, action):
 
 
 def test_the_edges_are_learned_though_paths_crowd_in_the_middle():
-    assert (
-        max(errors_of(case("dividends"), trained_answer(case("dividends"), None, max_iterations=256)).values()) < 3e-3
-    )
+    """Without more draws from there, the slope collapses past x = 10, and the action's error is 3e-2."""
+    errors = errors_of(case("dividends"), trained_answer(case("dividends"), None, max_iterations=256))
+    assert errors["value"] < 1e-3
+    assert errors["action"] < 5e-3
+
+
+def test_each_regime_among_many_states_has_a_quadratic_of_its_own():
+    """The least squares of the true value and action on the fixed features leaves nothing."""
+    problem = Regimes(Draws(0, 4))
+    method, (t, x) = prepared(problem).method, problem.states(300)
+    critic = torch.cat(method.critic.features(t, x, method.system), -1)[0, :, : method.critic.fixed]
+    actor = method.actor.features(t, x, method.system).linear[0, :, : method.actor.fixed]
+    for features, truth in zip((critic, actor), problem.exact(t, x), strict=True):
+        features = features.detach()
+        torch.testing.assert_close(features @ torch.linalg.pinv(features, rtol=1e-10) @ truth, truth)
+    assert method.critic.ridges is None

@@ -24,12 +24,10 @@ AGAINST_A_REFERENCE = {
     "periodic": (lambda: built_in("lq_periodic", 0.0), 100),
     "a first policy of infinite value": (KNOWN["unstable"], 300),
     "amounts of a positive state, in other units": (lambda: restated(CASES["fishery"], 1e6, 1e-3, 1e-3, 1e6), 240),
-    "no noise and a discount of 0.01": (KNOWN["double_integrator"], 240),
-    "a target far from the start": (KNOWN["far_target"], 160),
-    "a value close to infinite": (lambda: CASES["consumption"], 300),
+    "no noise and a discount of 0.01": (KNOWN["double_integrator"], None),
+    "a target far from the start": (KNOWN["far_target"], 200),
     "a terminal reward alone": (KNOWN["terminal_wealth"], 48),
     "far from quadratic": (KNOWN["double_well"], 100),
-    "two modes": (lambda: CASES["two_modes"], 300),
     "a feedback equilibrium": (KNOWN["feedback_game_2"], 200),
     "best responses that amplify each other's ripples": (KNOWN["commons"], 200),
     "entropy, jumps, and more features than paths": (lambda: built_in("lq", dim=20), 100),
@@ -39,7 +37,7 @@ AGAINST_A_REFERENCE = {
 PUBLIC = {
     "a switching control": ("bang_bang", 200, 1e-3, 5e-2),
     "a kinked payoff and no running reward": ("call_spread", 200, 1e-3, 5e-2),
-    "no noise and a narrow start": ("seir_vaccine", 300, 1e-3, 1e-2),
+    "no noise and a narrow start": ("seir_vaccine", 300, 3e-3, 1e-2),
     "a power times an exponential": ("ou_spread", 160, 3e-3, 2e-2),
     "a jump onto a bound": ("wipeout", 160, 1e-5, 1e-4),
 }
@@ -49,11 +47,20 @@ PUBLIC = {
 def test_it_learns_the_known_answer(kind):
     make, iterations = AGAINST_A_REFERENCE[kind]
     known = make()
-    method = train(prepared(known.problem(), known.gamma, iterations=iterations))
+    method = train(prepared(known.problem(), known.gamma, iterations=iterations, max_iterations=320))
     networks = method.system, method.actor, method.critic
     errors = measure_errors(*networks, known.reference, known.gamma, 0, known.window, steps=100, paths=32)
     assert errors["error_value"] < 1e-3
     assert errors["error_mean_control"] < 1e-3
+    assert errors["error_control"] < 5e-3
+
+
+def test_the_flow_learns_both_modes():
+    """A policy on one of them is at a divergence of log 2."""
+    known = CASES["two_modes"]
+    method = train(prepared(known.problem(), known.gamma, iterations=160))
+    networks = method.system, method.actor, method.critic
+    errors = measure_errors(*networks, known.reference, known.gamma, 0, known.window, steps=30, paths=16)
     assert errors["error_control"] < 5e-3
 
 

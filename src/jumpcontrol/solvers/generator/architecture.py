@@ -14,14 +14,20 @@ from jumpcontrol.networks.actor import BasisActor, ChoiceActor, ContinuousActor
 from jumpcontrol.networks.critic import BasisCritic
 from jumpcontrol.networks.encoding import Encoding
 from jumpcontrol.numerics.region import Region
-from jumpcontrol.numerics.ridges import active_subspace, radial_centre, ridge_directions, windings
+from jumpcontrol.numerics.ridges import (
+    active_subspace,
+    is_quadratic_by_regime,
+    radial_centre,
+    ridge_directions,
+    windings,
+)
 from jumpcontrol.numerics.structure import FAR_BOUND, action_powers, bound_offsets, has_gaussian_optimum, is_smooth
 from jumpcontrol.solvers.generator import tuning
 from jumpcontrol.solvers.generator.settings import GeneratorSettings
 from jumpcontrol.solvers.training.method import Team
 
 # An integer with more values than this is seen as a number alone.
-_MOST_LEVELS = 12
+_MOST_LEVELS, _MOST_REGIMES = 12, 6
 _SORTED_NUMBERS = 30_000
 
 
@@ -40,12 +46,13 @@ def build_networks(
     system: System, region: Region, gamma: float, settings: GeneratorSettings
 ) -> tuple[BasisActor, BasisCritic]:
     region = _with_balanced_actions(system, region)
-    encoding, powers = _encoding(system, region)
+    encoding, powers = _encoding(system, region, settings.regime_prior)
     agents, coordinates, kind = system.agents, encoding["polynomial"], _clock_kind(system)
     hidden = settings.hidden or (48 if agents == 1 else 16 if agents > 4 else 32)
     ridges: list[list[float]] = []
     is_plain = len(encoding["linear"]) == coordinates
-    if agents == 1 and 4 <= coordinates <= 128 and not system.has_observation:
+    is_solved_by_polynomials = encoding["regimes"] > 1 and is_quadratic_by_regime(system, region)
+    if agents == 1 and 4 <= coordinates <= 128 and not (system.has_observation or is_solved_by_polynomials):
         encoding["projections"] = active_subspace(system, region) if is_plain and system.states.free else []
         if coordinates <= 32 and not encoding["projections"]:
             ridges = ridge_directions(system, region) if is_plain else torch.eye(coordinates).tolist()
@@ -60,6 +67,8 @@ def build_networks(
         and 4 <= coordinates <= 12
     ):
         budget = tuning.QUADRATIC_FEATURES
+    regimes = encoding["regimes"]
+    budget = budget if regimes == 1 else tuning.QUADRATIC_FEATURES / regimes
     while degree > 0 and math.comb(coordinates + degree, degree) * min(times, 4) > budget:
         degree -= 1
     shared_times = min(times, max(4, int(budget // (math.comb(coordinates + degree, degree) + 2))))
@@ -68,7 +77,7 @@ def build_networks(
     encoding["clock"] = [kind, last_time(system, region), times, stretch]
 
     basis = {"encoding": encoding, "outputs": system.action_dim, "hidden": hidden, "ridges": ridges}
-    basis["times"] = min(times, max(2, tuning.FIXED_FEATURES // coordinates - 1))
+    basis["times"] = min(times, max(2, tuning.FIXED_FEATURES // (coordinates * regimes) - 1))
     actor = _build_actor(system, region, gamma, settings, basis)
 
     rewards = _smooth_rewards(system, region, settings)
@@ -146,11 +155,11 @@ def _clock_kind(system: System) -> str:
     return "finite" if system.horizon else "open" if system.criterion.period is None else "periodic"
 
 
-def _encoding(system: System, region: Region) -> tuple[dict[str, Any], list[int]]:
+def _encoding(system: System, region: Region, regime_prior: bool) -> tuple[dict[str, Any], list[int]]:
     """Also the coordinates that only approach their one bound: values go like powers of the distance to it."""
     size, states = system.observe(region.centre[None]).shape[-1], system.states
     spec: dict[str, Any] = {"agents": system.agents, "angles": [], "logs": [], "levels": []}
-    spec |= {"projections": [], "radial": []}
+    spec |= {"projections": [], "radial": [], "regimes": 1}
     if system.has_observation:
         return spec | {"linear": list(range(size)), "polynomial": size}, []
     powers, layers, widths = [], [], (states.high - states.low).tolist()
@@ -165,8 +174,12 @@ def _encoding(system: System, region: Region) -> tuple[dict[str, Any], list[int]
             elif not states.integer[i] and room < FAR_BOUND * spread:
                 # Values often have a boundary layer. A thin one that they lack would let the critic cheat a condition.
                 layers.append([i, sign, bound - sign * (0.5 if noisy[i] else 0.05) * min(room, 2 * spread)])
+    # With few states, the hidden units tell the regimes apart.
+    is_lone = len(states.integers) == 1 and system.agents == 1 and size > tuning.FEW_STATES
     for i in states.integers:
-        if 1 < widths[i] <= _MOST_LEVELS:
+        if regime_prior and is_lone and widths[i] < _MOST_REGIMES:
+            spec["regimes"] = round(widths[i]) + 1
+        if 1 < widths[i] <= _MOST_LEVELS or spec["regimes"] > 1:
             spec["levels"] += [[i, float(states.low[i]) + level] for level in range(round(widths[i]) + 1)]
     spec["angles"] = [[i, widths[i]] for i in states.wrapped.nonzero()[:, 0].tolist()]
     if size >= 3 and not spec["angles"]:

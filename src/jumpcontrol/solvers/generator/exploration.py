@@ -88,8 +88,9 @@ class TrainingPaths:
         return Walked(rollout, t, x, taken, novelty, self._rarity(t[:-1], x[:-1], taken, novelty))
 
     def _rarity(self, t: Tensor, x: Tensor, taken: Tensor, novelty: Tensor) -> Tensor:
-        """A negative power of the density of the steps taken. Paths that are sparse or have a horizon do not crowd."""
-        if self.is_sparse or self.system.horizon is not None or not bool(taken.any()):
+        """A negative power of the density of the steps taken, if the paths are of a kind that settles and crowds."""
+        roams = self.is_sparse or self.system.horizon is not None or bool(self.compounding.any())
+        if roams or not bool(taken.any()):
             return torch.ones_like(novelty)
         seen = self._encoded(t[taken], x[taken])
         points = torch.cat([seen.z[0], seen.time[:, :1]], 1).nan_to_num(0, 0, 0)

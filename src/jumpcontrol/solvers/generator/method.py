@@ -16,7 +16,7 @@ from jumpcontrol.networks.answer import Answer
 from jumpcontrol.networks.critic import BasisCritic
 from jumpcontrol.numerics.region import Region
 from jumpcontrol.numerics.scales import drift_eigenvalues
-from jumpcontrol.numerics.structure import has_only_costs, steers_noise
+from jumpcontrol.numerics.structure import drifts_away, has_only_costs, steers_noise
 from jumpcontrol.solvers.generator import tuning
 from jumpcontrol.solvers.generator.architecture import build_networks, standardise
 from jumpcontrol.solvers.generator.conditions import Conditions
@@ -87,6 +87,10 @@ class GeneratorMethod(Method):
             settings.iterations, settings.max_iterations, extra_discount, by_residual, system.agents > 1
         )
         self.growth = float(drift_eigenvalues(system).real.max()) if self.is_large and extra_discount else 0.0
+        has_many = self.critic.encoding.polynomial > tuning.FEW_STATES
+        self.early_shrinkage = (
+            tuning.EARLY_SHRINKAGE[drifts_away(system, region)] if has_many and extra_discount else 1.0
+        )
         self.only_costs = gamma == 0 and has_only_costs(system, region)
         self.conditions: Conditions | None = None
         self.last_round: dict[str, Tensor] = {}
@@ -135,7 +139,7 @@ class GeneratorMethod(Method):
     def _iterate(self, lesson: Lesson) -> None:
         system, actor, sampling = self.system, self.actor, self.sampling
         large = self.is_large or (self.rounds.count >= 2 and system.agents == 1)
-        stage = self.rounds.advance(self.k_critic, self.k_actor, self.critic.encoding.polynomial)
+        stage = self.rounds.advance(self.k_critic, self.k_actor, self.early_shrinkage)
         for group, speed in zip(self.actor_optimizer.param_groups, (1, tuning.SHAPE_SPEED[large]), strict=False):
             group["lr"] = stage.pace * speed * (self.settings.actor_lr or tuning.ACTOR_LR[large])
         self.critic_optimizer.param_groups[0]["lr"] = stage.pace * (self.settings.critic_lr or tuning.CRITIC_LR[large])
@@ -181,6 +185,7 @@ class GeneratorMethod(Method):
             rounds.review(misfit, system.horizon is not None)
         settled = max((abs(misfit) + noise / 3) / tuning.SETTLED_LOSS, gap / tuning.SETTLED_GAP)
         slack = tuning.LATE_SLACK if rounds.count == 2 and not self.is_large and self.q.gamma == 0 else 1
+        slack = tuning.EARLY_SLACK if rounds.count == 1 and self.is_large and not rounds.by_residual else slack
         if is_over and not min(settled, self._change_over_round()) <= slack * self.settings.tolerance:
             rounds.add_round()
         if not self.sampling.resolution.is_exact(system):

@@ -163,7 +163,9 @@ def learn_from(
     # As (β − 𝓛)V = f, that is the ratio of f's variation to V's, once V is dominated by its fastest growth.
     variations = [((part - part.median(0).values) / size).square().mean(0).sqrt() for part in (income, value + miss)]
     margin = (variations[0] / variations[1]).nan_to_num(torch.inf).min()
-    margin = margin if margin > 0 and not len(met.conditions) else margin.new_tensor(torch.inf)
+    # That does not hold where paths end.
+    has_ends = len(met.conditions) > 0 or system.criterion.stopping
+    margin = margin if margin > 0 and not has_ends else margin.new_tensor(torch.inf)
     margin = margin.minimum(settles * (1 / q.region.duration + q.extra_discount))
     value = value + miss
     if only_costs and bool((income <= 0).all()):

@@ -78,12 +78,12 @@ class Rounds:
         times = 2.5 if self.count > 1 and self.by_residual else 1.5 if self.count > 1 or self.refined else 1
         return min(int(times * tuning.ITERATIONS_PER_ROLLOUT), self.end - self.iteration)
 
-    def advance(self, k_critic: int, k_actor: int, dimensions: int) -> Stage:
-        """Count one iteration, and return its settings."""
+    def advance(self, k_critic: int, k_actor: int, early_shrinkage: float) -> Stage:
+        """Count one iteration, and return its settings. `early_shrinkage` holds while the discount is raised."""
         pace, polishing = self.pace, self.count > 0 or self.iteration > (self.start + self.end) / 2
         self.iteration += 1
         rates = (None if self.iteration % cadence else max(0.01, 0.5 * pace**0.75) for cadence in (k_critic, k_actor))
-        shrinkage = tuning.EARLY_SHRINKAGE if self.extra_discount and dimensions > tuning.FEW_STATES else 1.0
+        shrinkage = early_shrinkage if self.extra_discount else 1.0
         return Stage(pace, tuning.GAME_SHRINKAGE if self.plain else shrinkage, polishing, *rates)
 
     def lower_discount(self, own: float, margin: float, growth: float) -> None:

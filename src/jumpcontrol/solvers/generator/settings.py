@@ -30,6 +30,7 @@ class GeneratorSettings:
         bins: of the flow's splines.
         reward_prior: offer the critic the reward as a feature.
         quadratic_prior: offer it quadratic functions of the state.
+        regime_prior: offer both networks their polynomials anew in each regime.
     """
 
     iterations: int | None = None
@@ -46,6 +47,7 @@ class GeneratorSettings:
     bins: int = 12
     reward_prior: bool = True
     quadratic_prior: bool = True
+    regime_prior: bool = True
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():

@@ -70,8 +70,8 @@ ACTOR_RIDGE, ACTOR_DAMPING = (3e-5, 3e-6), (1e-3, 2e-4)
 # and its value then rests on states beyond those that any rollout reaches.
 FIRST_DISCOUNT = 4.0
 # Meanwhile, with many states, the ridges on learned features are this many times as large. Paths are too sparse to
-# keep them from errors that an unstable drift would amplify.
-EARLY_SHRINKAGE = 300.0
+# keep them from errors that the drift would amplify. The second applies if it is unstable even far out.
+EARLY_SHRINKAGE = 300.0, 3e4
 # In a game, best responses can amplify each other's ripples. So the ridges on learned features are this many times as
 # large at first.
 GAME_SHRINKAGE = 1e5
@@ -96,6 +96,8 @@ ROUND_DECAY = 0.8
 SETTLED_LOSS, SETTLED_GAP = 1e-4, 1e-2
 # With few states the third round cuts the error many times over, so its change may be this many tolerances.
 LATE_SLACK = 4.0
+# With many states and a large residual, the second round removes only about half of the error.
+EARLY_SLACK = 0.25
 
 # --- Costs
 # Evaluations of the critic at each state: at first, and once sampling the generator proves noisy. The third applies
