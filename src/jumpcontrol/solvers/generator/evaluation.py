@@ -14,9 +14,10 @@ from torch import Tensor
 from jumpcontrol.networks.critic import BasisCritic
 from jumpcontrol.solvers.generator import tuning
 from jumpcontrol.solvers.generator.q_function import LinearForm, Samples
-from jumpcontrol.solvers.generator.returns import Returns, ValueScale
+from jumpcontrol.solvers.generator.returns import Returns
 from jumpcontrol.solvers.generator.rounds import Stage
 from jumpcontrol.solvers.generator.sampling import Sampling
+from jumpcontrol.solvers.generator.value_scale import ValueScale
 from jumpcontrol.solvers.training.least_squares import LeastSquares
 from jumpcontrol.solvers.training.method import Team
 

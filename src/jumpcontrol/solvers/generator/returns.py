@@ -14,15 +14,15 @@ from torch import Tensor
 from jumpcontrol.networks.critic import BasisCritic
 from jumpcontrol.numerics.simulator import confine
 from jumpcontrol.solvers.generator import tuning
-from jumpcontrol.solvers.generator.conditions import Conditions, encounters
+from jumpcontrol.solvers.generator.conditions import Conditions, Encounters, encounters
 from jumpcontrol.solvers.generator.exploration import Walked
 from jumpcontrol.solvers.generator.q_function import LinearForm, QFunction
 from jumpcontrol.solvers.generator.sampling import Sampling
+from jumpcontrol.solvers.generator.value_scale import ValueScale
 from jumpcontrol.solvers.training.method import Team
 
 _POINTS_AT_ONCE = 8000
 _SLOW_FEATURES = 45
-_SMALLEST_SHARE = 0.005
 
 
 @dataclass(frozen=True)
@@ -50,40 +50,6 @@ class Returns:
         """Different states, each with a chance in proportion to its `novelty [N]`."""
         rows = torch.multinomial(self.novelty.cpu(), min(count, len(self)), generator=generator).to(self.t.device)
         return Returns(*(column[rows] for column in vars(self).values()))
-
-
-@dataclass(frozen=True)
-class ValueScale:
-    """The size against which errors count. It is measured from the median, so that a constant added to the reward
-    changes little, and grows with the distance from there, so that a few huge values do not decide.
-
-    Attributes:
-        floor: if the value goes like a power of a state, errors count relative to it down to this size. Else ∞.
-    """
-
-    median: Tensor
-    spread: Tensor
-    floor: Tensor
-
-    @classmethod
-    def of(cls, value: Tensor, others: list[Tensor], earned: Tensor, start: Tensor | None) -> "ValueScale":
-        """From the critic's values, `others` that it should take, and what a few steps earn, each `[·,n]`.
-
-        `start [n]` is the value at the initial state, if the rewards go like powers of a state.
-        """
-        median = value.median(0).values
-        deviations = [sample - sample.median(0).values for sample in (value, earned, *others) if len(sample)]
-        spread = torch.stack([deviation.abs().quantile(0.85, dim=0) for deviation in deviations]).amax(0)
-        spread = spread + 0.02 * earned.abs().mean(0) + 1e-3 * median.abs()
-        floor = torch.full_like(spread, torch.inf)
-        if start is not None:
-            share = _SMALLEST_SHARE * start.abs()
-            one_sign = (value * start.sign() > -share).double().mean(0) > 0.97
-            floor = torch.where(one_sign & (share > 0), share, floor)
-        return cls(median, torch.where(spread > 0, spread, 1.0), floor)
-
-    def __call__(self, value: Tensor) -> Tensor:
-        return torch.minimum((value - self.median).abs() + self.spread, 2 * (value.abs() + self.floor))
 
 
 @dataclass(frozen=True)
@@ -118,36 +84,14 @@ def learn_from(
 
     slow, rates, income, stopping = _evaluate(q, target, t[where], x[where], sampling)
     finite = rates.isfinite().all(2).all(1)
-
-    def on_paths(values: Tensor) -> Tensor:
-        """`[S+1,B,·]`, with 0 where there is none."""
-        return values.new_zeros(*leaves.shape, *values.shape[1:]).index_put_(where, values.nan_to_num(0, 0, 0))
-
-    # The chance of not stopping, by an implicit step, as the rate of stopping is high.
-    goes_on = 1 / (1 + on_paths(stopping) * torch.maximum(dt, dt.roll(1, 0)))
-    decay = torch.exp(-(system.discount + q.extra_discount) * dt)
-    rates = on_paths(rates) * goes_on[..., None]
-    errors = torch.addcmul(rates, decay[..., None], rates.roll(-1, 0)) * (dt[..., None] / 2)
-    if len(met.conditions):
-        misses = _with_slow_features(met.conditions.misses(target, system), target)[1].nan_to_num(0, 0, 0)
-        errors.index_put_((met.step, met.path), misses * met.amount[:, None, None], accumulate=True)
-    td = _padded(_td_errors(walked, q, target, on_paths(slow[..., -1]), on_paths(stopping)[:-1], goes_on[:-1]))
-    sums, decay = torch.cat([errors, td[..., None]], -1), (decay * goes_on)[..., None]
-    for k in reversed(range(len(taken))):
-        sums[k].addcmul_(decay[k], sums[k + 1])
-
+    sums = _sums_along_paths(walked, q, target, met, dt, where, slow[..., -1], rates, stopping)
     kept = finite & leaves[where]
     if float(team.average(kept.any().to(x))) < 1:
         return None
     where = tuple(index[kept] for index in where)
     slow, sums, step, income = slow[kept], sums[where], dt[where], income[kept]
     value, by_residual, by_td = slow[..., -1], sums[..., -2], sums[..., -1]
-    paid = met.conditions.paid[met.conditions.weights[:, 1] == 0]
-    earned = income * tuning.RESIDUAL_STEPS * step.median()
-    rewards, start = slow[..., 1 : 1 + len(target.rewards)], None
-    if target.encoding.has_powers and bool(((rewards >= 0).all(0) | (rewards <= 0).all(0)).any()):
-        start = target(0 * t[0, :1], q.region.centre[None], system)[0]
-    scale = ValueScale.of(value, [value + by_td, paid], earned, start)
+    scale = _scale_of(q, target, slow, by_td, income * tuning.RESIDUAL_STEPS * step.median(), met.conditions)
     size = scale(value)
     variances = [(miss / size).abs().mean(0).square() for miss in (by_residual, by_td)]
     miss = by_residual.lerp(by_td, (variances[0] / (variances[0] + variances[1])).nan_to_num(0))
@@ -175,6 +119,50 @@ def learn_from(
     novelty = (walked.novelty * walked.rarity)[where]
     returns = Returns(t[where], x[where], value, step, size, novelty, torch.ones_like(step))
     return Lesson(returns, met.conditions, scale, income, margin, float(finite.double().mean()))
+
+
+def _sums_along_paths(
+    walked: Walked,
+    q: QFunction,
+    target: BasisCritic,
+    met: Encounters,
+    dt: Tensor,
+    where: tuple[Tensor, ...],
+    value: Tensor,
+    rates: Tensor,
+    stopping: Tensor,
+) -> Tensor:
+    """`[S+1,B,n,F+2]`: from each step on, the discounted sums of the `rates`, and last of the TD errors.
+
+    `value`, `rates` and `stopping` are those of V̄ at the steps `where`.
+    """
+
+    def on_paths(values: Tensor) -> Tensor:
+        """`[S+1,B,·]`, with 0 where there is none."""
+        return values.new_zeros(*dt.shape[:2], *values.shape[1:]).index_put_(where, values.nan_to_num(0, 0, 0))
+
+    # The chance of not stopping, by an implicit step, as the rate of stopping is high.
+    goes_on = 1 / (1 + on_paths(stopping) * torch.maximum(dt, dt.roll(1, 0)))
+    decay = torch.exp(-(q.system.discount + q.extra_discount) * dt)
+    rates = on_paths(rates) * goes_on[..., None]
+    errors = torch.addcmul(rates, decay[..., None], rates.roll(-1, 0)) * (dt[..., None] / 2)
+    if len(met.conditions):
+        misses = _with_slow_features(met.conditions.misses(target, q.system), target)[1].nan_to_num(0, 0, 0)
+        errors.index_put_((met.step, met.path), misses * met.amount[:, None, None], accumulate=True)
+    td = _padded(_td_errors(walked, q, target, on_paths(value), on_paths(stopping)[:-1], goes_on[:-1]))
+    sums, decay = torch.cat([errors, td[..., None]], -1), (decay * goes_on)[..., None]
+    for k in reversed(range(len(walked.taken))):
+        sums[k].addcmul_(decay[k], sums[k + 1])
+    return sums
+
+
+def _scale_of(
+    q: QFunction, target: BasisCritic, slow: Tensor, by_td: Tensor, earned: Tensor, conditions: Conditions
+) -> ValueScale:
+    value, rewards, start = slow[..., -1], slow[..., 1 : 1 + len(target.rewards)], None
+    if target.encoding.has_powers and bool(((rewards >= 0).all(0) | (rewards <= 0).all(0)).any()):
+        start = target(value.new_zeros(1, 1), q.region.centre[None], q.system)[0]
+    return ValueScale.of(value, [value + by_td, conditions.paid[conditions.weights[:, 1] == 0]], earned, start)
 
 
 def _padded(by_step: Tensor) -> Tensor:
