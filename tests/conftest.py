@@ -1,3 +1,4 @@
+import gc
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -11,6 +12,8 @@ os.environ.update(NETRC=os.devnull)
 for name in ("WANDB_API_KEY", "WANDB_IDENTITY_TOKEN_FILE", "WANDB_BASE_URL"):
     os.environ.pop(name, None)
 torch.set_num_threads(1)
+# With these libraries loaded, a full collection takes a third of a second.
+gc.set_threshold(50_000)
 
 
 @pytest.fixture(scope="session", autouse=True)

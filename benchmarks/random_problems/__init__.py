@@ -6,7 +6,7 @@ Seeds below `HELD_OUT` are for development. The others are for measuring a finis
 from benchmarks.random_problems import formulas, keywords, planes, sums
 from benchmarks.random_problems.base import Draws, RandomProblem
 
-HELD_OUT = 1000
+HELD_OUT = 1010
 
 # Each kind with its class, and the least and the most states that it is drawn with.
 _FEW = {

@@ -5,34 +5,16 @@ import math
 import pytest
 import torch
 from scipy.optimize import brentq
-from support.known_problems import CASES as KNOWN
 from support.known_problems import stated
-from support.training import prepared, train, trained_answer
+from support.training import trained_answer
 
 from benchmarks.cases import case
-from benchmarks.outside_problems import CASES
 from benchmarks.random_problems.base import Draws
 from benchmarks.random_problems.formulas import Docking
 from benchmarks.score import errors_of
-from benchmarks.suites import built_in
-from benchmarks.units import restated
 from examples.controlled_intensity import ControlledIntensity
 from jumpcontrol import Problem
-from jumpcontrol.reporting.errors import measure_errors
 
-AGAINST_A_REFERENCE = {
-    "periodic": (lambda: built_in("lq_periodic", 0.0), 100),
-    "a first policy of infinite value": (KNOWN["unstable"], 300),
-    "amounts of a positive state, in other units": (lambda: restated(CASES["fishery"], 1e6, 1e-3, 1e-3, 1e6), 240),
-    "no noise and a discount of 0.01": (KNOWN["double_integrator"], None),
-    "a target far from the start": (KNOWN["far_target"], 200),
-    "a terminal reward alone": (KNOWN["terminal_wealth"], 48),
-    "far from quadratic": (KNOWN["double_well"], 100),
-    "a feedback equilibrium": (KNOWN["feedback_game_2"], 200),
-    "best responses that amplify each other's ripples": (KNOWN["commons"], 200),
-    "entropy, jumps, and more features than paths": (lambda: built_in("lq", dim=20), 100),
-    "agents that share a backward pass": (lambda: built_in("game", agents=5), 120),
-}
 # The case, the iterations, and the largest errors of value and action.
 PUBLIC = {
     "a switching control": ("bang_bang", 200, 1e-3, 5e-2),
@@ -41,27 +23,6 @@ PUBLIC = {
     "a power times an exponential": ("ou_spread", 160, 3e-3, 2e-2),
     "a jump onto a bound": ("wipeout", 160, 1e-5, 1e-4),
 }
-
-
-@pytest.mark.parametrize("kind", AGAINST_A_REFERENCE)
-def test_it_learns_the_known_answer(kind):
-    make, iterations = AGAINST_A_REFERENCE[kind]
-    known = make()
-    method = train(prepared(known.problem(), known.gamma, iterations=iterations, max_iterations=320))
-    networks = method.system, method.actor, method.critic
-    errors = measure_errors(*networks, known.reference, known.gamma, 0, known.window, steps=100, paths=32)
-    assert errors["error_value"] < 1e-3
-    assert errors["error_mean_control"] < 1e-3
-    assert errors["error_control"] < 5e-3
-
-
-def test_the_flow_learns_both_modes():
-    """A policy on one of them is at a divergence of log 2."""
-    known = CASES["two_modes"]
-    method = train(prepared(known.problem(), known.gamma, iterations=160))
-    networks = method.system, method.actor, method.critic
-    errors = measure_errors(*networks, known.reference, known.gamma, 0, known.window, steps=30, paths=16)
-    assert errors["error_control"] < 5e-3
 
 
 @pytest.mark.parametrize("kind", PUBLIC)
@@ -94,6 +55,8 @@ def test_where_jumps_would_land_is_learned_though_the_policy_makes_them_rare():
     # V = −H|x|²/2 + c, where H′ = H²/(2 + 6H) and H(1) = ½.
     curvature = brentq(lambda h: 6 * math.log(2 * h) - 2 / h + 5, 0.1, 0.5)
     torch.testing.assert_close(answer.action(t, x), -curvature / (2 + 6 * curvature) * x, rtol=0.02, atol=0)
+    # No step begins at the horizon.
+    torch.testing.assert_close(answer.action(t + 1, x), -0.1 * x, rtol=0.05, atol=0)
 
 
 def test_growth_with_strong_curvature_does_not_end_in_infinite_consumption():

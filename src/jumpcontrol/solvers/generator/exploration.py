@@ -88,9 +88,12 @@ class TrainingPaths:
         return Walked(rollout, t, x, taken, novelty, self._rarity(t[:-1], x[:-1], taken, novelty))
 
     def _rarity(self, t: Tensor, x: Tensor, taken: Tensor, novelty: Tensor) -> Tensor:
-        """A negative power of the density of the steps taken, if the paths are of a kind that settles and crowds."""
+        """A negative power of the density of the steps taken, if the paths are of a kind that settles and crowds.
+
+        Without noise `novelty` thins the crowd already, and any more would lose the value's level at rest.
+        """
         roams = self.is_sparse or self.system.horizon is not None or bool(self.compounding.any())
-        if roams or not bool(taken.any()):
+        if roams or self.midpoint or not bool(taken.any()):
             return torch.ones_like(novelty)
         seen = self._encoded(t[taken], x[taken])
         points = torch.cat([seen.z[0], seen.time[:, :1]], 1).nan_to_num(0, 0, 0)

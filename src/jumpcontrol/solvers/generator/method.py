@@ -24,7 +24,7 @@ from jumpcontrol.solvers.generator.diagnosis import blow_up
 from jumpcontrol.solvers.generator.evaluation import PolicyEvaluation
 from jumpcontrol.solvers.generator.exploration import TrainingPaths
 from jumpcontrol.solvers.generator.improvement import PolicyImprovement
-from jumpcontrol.solvers.generator.off_paths import led_by_residual
+from jumpcontrol.solvers.generator.off_paths import led_by_residual, with_last_moment
 from jumpcontrol.solvers.generator.q_function import QFunction
 from jumpcontrol.solvers.generator.returns import Lesson, learn_from
 from jumpcontrol.solvers.generator.rounds import Rounds, change_since, record_answer
@@ -67,7 +67,8 @@ class GeneratorMethod(Method):
         self.steers = steers_noise(system, region)
         self.target = copy.deepcopy(self.critic).requires_grad_(False)
         self.evaluation = PolicyEvaluation(self.critic, team)
-        self.improvement = PolicyImprovement(self.actor, self.critic, team, self.is_large)
+        # Sampled noise that the action moves makes its gradient noisy, which needs the larger ridge.
+        self.improvement = PolicyImprovement(self.actor, self.critic, team, self.is_large and not self.steers)
         optimizer = torch.optim.Adam if settings.optimizer == "adam" else Soap
         self.actor_optimizer = optimizer(
             [{"params": group} for group in self.actor.parameter_groups() if group], lr=0.0
@@ -124,6 +125,8 @@ class GeneratorMethod(Method):
         self._standardise(lesson.returns.x, 0.2 * rounds.pace * min(1, 400 / (self.iteration + 1)))
         if rounds.by_residual:
             lesson = led_by_residual(lesson, self.paths, self.target)
+        if system.horizon is not None:
+            lesson = with_last_moment(lesson, system.horizon)
         known = lesson.conditions if self.conditions is None else lesson.conditions + self.conditions
         self.conditions = known[: tuning.CONDITIONS_KEPT]
         if system.action_dim:

@@ -5,6 +5,7 @@ critic's errors. The residual needs no path, and may lead while a terminal rewar
 equation few false solutions. The returns take over where the critic cannot make it small.
 """
 
+import math
 from dataclasses import replace
 
 import torch
@@ -33,6 +34,17 @@ def led_by_residual(lesson: Lesson, paths: TrainingPaths, target: BasisCritic) -
     returns = replace(seen, trust=tuning.FAINT_RETURNS_TO_HORIZON * seen.trust) + others
     conditions = lesson.conditions + Conditions.at_horizon(system, x[: tuning.CONDITIONS_KEPT // 2])
     return replace(lesson, returns=returns, conditions=conditions)
+
+
+def with_last_moment(lesson: Lesson, horizon: float) -> Lesson:
+    """With the latest states once more, at the horizon itself. No step begins there, yet the action may be asked for.
+
+    They are for the actor alone: the terminal reward may have a kink, and so no residual.
+    """
+    seen = lesson.returns
+    latest = seen[seen.t[:, 0].topk(math.ceil(tuning.AT_HORIZON * len(seen))).indices]
+    last = replace(latest, t=torch.full_like(latest.t, horizon), step=1e-6 * latest.step, trust=0 * latest.trust)
+    return replace(lesson, returns=seen + last)
 
 
 def _after_some_jumps(paths: TrainingPaths, t: Tensor, x: Tensor) -> Tensor:

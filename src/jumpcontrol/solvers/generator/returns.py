@@ -43,13 +43,16 @@ class Returns:
     def __len__(self) -> int:
         return len(self.t)
 
+    def __getitem__(self, rows: Tensor) -> "Returns":
+        return Returns(*(column[rows] for column in vars(self).values()))
+
     def __add__(self, other: "Returns") -> "Returns":
         return Returns(*map(torch.cat, zip(vars(self).values(), vars(other).values(), strict=True)))
 
     def draw(self, count: int, generator: torch.Generator) -> "Returns":
         """Different states, each with a chance in proportion to its `novelty [N]`."""
         rows = torch.multinomial(self.novelty.cpu(), min(count, len(self)), generator=generator).to(self.t.device)
-        return Returns(*(column[rows] for column in vars(self).values()))
+        return self[rows]
 
 
 @dataclass(frozen=True)

@@ -56,6 +56,8 @@ LARGEST_EXTRAPOLATION = 0.1
 STOPPING_RATE = 200.0
 
 # --- The actor
+# The share of its states that lie at a horizon, where its functions of time would otherwise be free to swing.
+AT_HORIZON = 0.015
 # A step towards the best response is at most this share of the outputs' size, as the critic may be wrong at first.
 TRUST_RADIUS = 0.15
 # With a larger loss than this the critic is trusted less, in proportion.
