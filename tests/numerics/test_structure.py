@@ -5,7 +5,7 @@ from support.known_problems import stated
 from jumpcontrol import Problem
 from jumpcontrol.model.system import System
 from jumpcontrol.numerics.scales import find_region
-from jumpcontrol.numerics.structure import drifts_away
+from jumpcontrol.numerics.structure import drifts_away, steers_noise
 
 
 @pytest.mark.parametrize(
@@ -20,3 +20,16 @@ def test_a_drift_leads_away_if_far_out_it_outgrows_half_the_discount(drift, expe
     )
     system = System(problem(), torch.float64)
     assert drifts_away(system, find_region(system, 0.0)) == expected
+
+
+@pytest.mark.parametrize("effect", [0.0, 1.0])
+def test_one_far_choice_that_moves_the_noise_is_seen(effect):
+    problem = stated(
+        Problem,
+        {"initial_state": [0.0], "action_dim": 1, "discount": 1.0, "action_choices": [[0.0], [1.0], [2.0], [50.0]]},
+        drift=lambda t, x, u: u - x,
+        diffusion=lambda t, x, u: 1 + effect * (u - 2).relu(),
+        reward=lambda t, x, u: -(x**2)[:, 0],
+    )
+    system = System(problem(), torch.float64)
+    assert steers_noise(system, find_region(system, 0.0)) == bool(effect)

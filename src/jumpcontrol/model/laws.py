@@ -116,7 +116,7 @@ def weighted_marks(
 
 
 def has_spherical_rule(law: Distribution) -> bool:
-    """True for one normal vector. With fewer than three coordinates that rule's weights have no variance."""
+    """True for one normal vector. With fewer than three coordinates that rule's weights have infinite variance."""
     base = _unwrapped(law)
     is_one = isinstance(base, Normal) or (isinstance(base, MultivariateNormal) and base.batch_shape.numel() == 1)
     return is_one and law.mean.numel() >= 3

@@ -52,7 +52,12 @@ def steers_noise(system: System, region: Region) -> bool:
     generator, like = stream(0, "structure"), region.centre
     x, t = region.sample(16, generator), uniform((16, 1), generator, like) * region.time_span
     moves = normal((2, 16, len(region.action_scale)), generator, like) * region.action_scale / 4
-    first, second = (_coefficients(system, t, x, system.actions.nearest(region.action_centre + m))[2:] for m in moves)
+    actions = [system.actions.nearest(region.action_centre + move) for move in moves]
+    if (choices := system.actions.choices) is not None:
+        # A small move would come back to the same choice. So each is held against the next, at every state.
+        t, x = t.repeat(len(choices), 1), x.repeat(len(choices), 1)
+        actions = [choices.roll(k, 0).repeat_interleave(16, 0).repeat(1, system.agents) for k in (0, 1)]
+    first, second = (_coefficients(system, t, x, u)[2:] for u in actions)
     return not all(torch.allclose(a, b, 0, 0, equal_nan=True) for a, b in zip(first, second, strict=True))
 
 
