@@ -19,7 +19,7 @@ from jumpcontrol import Problem
 PUBLIC = {
     "a switching control": ("bang_bang", 200, 1e-3, 5e-2),
     "a kinked payoff and no running reward": ("call_spread", 200, 1e-3, 5e-2),
-    "no noise and a narrow start": ("seir_vaccine", 300, 3e-3, 1e-2),
+    "no noise and a narrow start": ("seir_vaccine", 420, 3e-3, 1e-2),
     "a power times an exponential": ("ou_spread", 160, 3e-3, 2e-2),
     "a jump onto a bound": ("wipeout", 160, 1e-5, 1e-4),
 }

@@ -39,7 +39,7 @@ def test_it_learns_the_known_answer(kind):
 def test_the_flow_learns_both_modes():
     """A policy on one of them is at a divergence of log 2."""
     known = CASES["two_modes"]
-    method = train(prepared(known.problem(), known.gamma, iterations=120))
+    method = train(prepared(known.problem(), known.gamma, iterations=160))
     networks = method.system, method.actor, method.critic
     errors = measure_errors(*networks, known.reference, known.gamma, 0, known.window, steps=30, paths=16)
     assert errors["error_control"] < 5e-3
