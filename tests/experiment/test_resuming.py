@@ -27,7 +27,7 @@ class Own(Problem):
 """
 
 
-def test_sigterm_kill_and_ctrl_c_lose_nothing_of_a_problem_file_run(tmp_path, monkeypatch):
+def test_sigterm_kill_and_ctrl_c_lose_nothing_of_a_problem_file_run(tmp_path, monkeypatch, capsys):
     home, elsewhere, whole, broken = (tmp_path / name for name in ("home", "elsewhere", "whole", "broken"))
     home.mkdir(), elsewhere.mkdir()
     (home / "own_resumed.py").write_text(OWN_PROBLEM)
@@ -40,11 +40,10 @@ def test_sigterm_kill_and_ctrl_c_lose_nothing_of_a_problem_file_run(tmp_path, mo
         return checkpoint(broken)["iteration"] if (broken / "checkpoint.ckpt").exists() else 0
 
     often = ["trainer.checkpoint_seconds=0.02", "logger=wandb", "trainer.enable_progress_bar=false"]
-    process = start(*settings, *often, f"hydra.run.dir={broken}", cwd=home)
-    wait_for(lambda: saved() > 0, process)
-    process.terminate()
-    assert process.communicate()[1] == f"stopped: go on with resume={broken}\n"
-    assert process.returncode == 143
+    capsys.readouterr()
+    with after_rollout(monkeypatch, 7, lambda: signal.raise_signal(signal.SIGTERM)):
+        assert main([*settings, *often, f"hydra.run.dir={broken}"]) == 143
+    assert capsys.readouterr().err == f"stopped: go on with resume={broken}\n"
 
     (home / "own.yaml").unlink()
     reached, process = saved(), start(f"resume={broken}", cwd=elsewhere)

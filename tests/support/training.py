@@ -12,6 +12,10 @@ from jumpcontrol.solvers.generator.settings import GeneratorSettings
 from jumpcontrol.solvers.training.method import Team
 from jumpcontrol.solvers.training.module import ActorCritic
 
+# Narrower networks and smaller batches cost a third less, and are enough for most short runs.
+LEAN = {"hidden": 24, "batch_size": 96}
+FULL_SIZE = dict.fromkeys(LEAN)
+
 
 def prepared(problem, gamma=0.0, seed=0, dtype=torch.float64, **settings):
     system = System(problem, dtype)
@@ -28,7 +32,7 @@ def train(module, until=None):
 
 def trained_answer(problem, iterations, gamma=0.0, **settings):
     """`value` and `action` of a short run, which take and give tensors in any precision."""
-    method = train(prepared(problem, gamma, iterations=iterations, **settings))
+    method = train(prepared(problem, gamma, iterations=iterations, **LEAN | settings))
     answer = Answer(method.system, method.actor, method.critic)
 
     def in_callers_precision(function):

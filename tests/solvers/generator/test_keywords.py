@@ -6,7 +6,7 @@ import pytest
 import torch
 from scipy.optimize import brentq
 from support.known_problems import stated
-from support.training import prepared, trained_answer
+from support.training import FULL_SIZE, prepared, trained_answer
 
 from benchmarks.cases import case
 from benchmarks.random_problems.base import Draws
@@ -22,7 +22,7 @@ def brownian(keywords, **methods):
     return stated(Problem, {"initial_state": [0.5], "action_dim": 1, **keywords}, **coefficients | methods)()
 
 
-def assert_values(problem, states, expected, iterations=120, tolerance=0.02):
+def assert_values(problem, states, expected, iterations=80, tolerance=0.02):
     x = torch.tensor(states)[:, None]
     torch.testing.assert_close(trained_answer(problem, iterations).value(T, x), expected(x), atol=tolerance, rtol=0)
 
@@ -43,7 +43,7 @@ def test_each_push_at_a_reflecting_face_is_paid_for():
 
 def test_an_angle_wraps():
     keywords = {"discount": 0.5, "state_bounds": (0.0, 2 * math.pi), "boundary": "wrap"}
-    assert_values(brownian(keywords, reward=lambda t, x, u: (x.cos() - u**2)[:, 0]), [0.1, 2.0, 6.2], torch.cos, 80)
+    assert_values(brownian(keywords, reward=lambda t, x, u: (x.cos() - u**2)[:, 0]), [0.1, 2.0, 6.2], torch.cos, 48)
 
 
 def test_ruin_by_a_jump_leaves_the_value_at_the_bound_free():
@@ -65,7 +65,7 @@ def test_ruin_by_a_jump_leaves_the_value_at_the_bound_free():
         exit_reward=lambda t, x: -1 + 0 * x[:, 0],
     )
     root = brentq(lambda r: -1.5 * r + r / (1 - r) - 0.2, 0.1, 0.9)
-    assert_values(problem(), [0.05, 1.0, 2.0], lambda x: (root - 1) * torch.exp(-root * x), 200, 0.03)
+    assert_values(problem(), [0.05, 1.0, 2.0], lambda x: (root - 1) * torch.exp(-root * x), 128, 0.03)
 
 
 def test_the_long_run_mean_of_a_regulator():
@@ -90,17 +90,17 @@ def test_choices_with_entropy_follow_the_gibbs_policy():
 
 
 @pytest.mark.parametrize(
-    ("name", "iterations", "action"), [("huggett", 200, 3e-3), ("pricing", 160, 3e-2), ("leland", 160, None)]
+    ("name", "iterations", "action"), [("huggett", 200, 3e-3), ("pricing", 160, 3e-2), ("leland", 96, None)]
 )
 def test_a_borrowing_limit_a_stock_and_a_default(name, iterations, action):
-    errors = errors_of(case(name), trained_answer(case(name), iterations))
+    errors = errors_of(case(name), trained_answer(case(name), iterations, **FULL_SIZE))
     assert errors["value"] < 1e-3
     assert action is None or errors["action"] < action
 
 
 def test_the_edges_are_learned_though_paths_crowd_in_the_middle():
     """Without more draws from there, the slope collapses past x = 10, and the action's error is 3e-2."""
-    errors = errors_of(case("dividends"), trained_answer(case("dividends"), None, max_iterations=256))
+    errors = errors_of(case("dividends"), trained_answer(case("dividends"), None, max_iterations=256, **FULL_SIZE))
     assert errors["value"] < 1e-3
     assert errors["action"] < 5e-3
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 from scipy.optimize import brentq
 from support.known_problems import stated
-from support.training import trained_answer
+from support.training import FULL_SIZE, trained_answer
 
 from benchmarks.cases import case
 from benchmarks.random_problems.base import Draws
@@ -17,11 +17,10 @@ from jumpcontrol import Problem
 
 # The case, the iterations, and the largest errors of value and action.
 PUBLIC = {
-    "a switching control": ("bang_bang", 200, 1e-3, 5e-2),
+    "a switching control": ("bang_bang", 128, 1e-3, 5e-2),
     "a kinked payoff and no running reward": ("call_spread", 200, 1e-3, 5e-2),
-    "no noise and a narrow start": ("seir_vaccine", 420, 3e-3, 1e-2),
     "a power times an exponential": ("ou_spread", 160, 3e-3, 2e-2),
-    "a jump onto a bound": ("wipeout", 160, 1e-5, 1e-4),
+    "a jump onto a bound": ("wipeout", 96, 1e-5, 1e-4),
 }
 
 
@@ -31,6 +30,13 @@ def test_it_approaches_a_public_problems_answer(kind):
     errors = errors_of(case(name), trained_answer(case(name), iterations))
     assert errors["value"] < value
     assert errors["action"] < action
+
+
+def test_an_epidemic_without_noise_is_learned_from_a_narrow_start():
+    problem = case("seir_vaccine")
+    errors = errors_of(problem, trained_answer(problem, 420, hidden=32))
+    assert errors["value"] < 3e-3
+    assert errors["action"] < 1e-2
 
 
 def test_a_better_peak_past_a_valley_is_found():
@@ -51,7 +57,7 @@ def test_coupled_masses_are_brought_to_rest_by_the_horizon():
 
 def test_where_jumps_would_land_is_learned_though_the_policy_makes_them_rare():
     problem = ControlledIntensity(dim=3)
-    answer, t, x = trained_answer(problem, 48), torch.zeros(1, 1), torch.ones(1, 3)
+    answer, t, x = trained_answer(problem, 48, **FULL_SIZE), torch.zeros(1, 1), torch.ones(1, 3)
     # V = −H|x|²/2 + c, where H′ = H²/(2 + 6H) and H(1) = ½.
     curvature = brentq(lambda h: 6 * math.log(2 * h) - 2 / h + 5, 0.1, 0.5)
     torch.testing.assert_close(answer.action(t, x), -curvature / (2 + 6 * curvature) * x, rtol=0.02, atol=0)
@@ -74,7 +80,7 @@ def test_growth_with_strong_curvature_does_not_end_in_infinite_consumption():
         drift=lambda t, x, u: x.sqrt() - 0.1 * x - u,
         reward=lambda t, x, u: -0.5 / u[:, 0] ** 2,
     )
-    answer, t, k = trained_answer(problem(), 240), torch.zeros(3, 1), torch.tensor([[3.0], [4.0], [9.0]])
+    answer, t, k = trained_answer(problem(), 160), torch.zeros(3, 1), torch.tensor([[3.0], [4.0], [9.0]])
     torch.testing.assert_close(answer.action(t, k), 2 / 3 * k.sqrt(), rtol=0.02, atol=0)
     torch.testing.assert_close(answer.value(t, k), -6.75 / k.sqrt(), rtol=0.01, atol=0)
 
