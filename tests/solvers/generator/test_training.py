@@ -1,9 +1,11 @@
 import io
+import math
 
 import pytest
 import torch
+from scipy.integrate import quad
 from support.known_problems import CASES, stated
-from support.training import prepared, train
+from support.training import prepared, train, trained_answer
 
 from jumpcontrol import DivergedError, Problem
 from jumpcontrol.errors import InputError
@@ -68,9 +70,27 @@ def test_a_run_that_has_blown_up_ends_at_once():
         train(module)
 
 
-def test_an_infinite_value_is_named():
+def growth(capacity):
+    """dX = X(1 − X/capacity) dt with the reward x, at a discount of half the rate of growth."""
+    return stated(
+        Problem,
+        {"initial_state": [1.0], "action_dim": 1, "discount": 0.5, "state_bounds": (0.0, math.inf)},
+        drift=lambda t, x, u: x * (1 - x / capacity),
+        reward=lambda t, x, u: (x - u**2)[:, 0],
+    )()
+
+
+@pytest.mark.parametrize("problem", [Merton(discount=0.005), growth(math.inf)], ids=["wealth", "no noise"])
+def test_an_infinite_value_is_named(problem):
     with pytest.raises(DivergedError, match="value appears to be infinite"):
-        train(prepared(Merton(discount=0.005), **SMALL))
+        train(prepared(problem, iterations=400, **SMALL))
+
+
+def test_growth_that_ends_far_away_is_not_taken_for_an_infinite_value():
+    """For the first nine time constants the two look alike. X = K / (1 + (K − 1)e^(−t))."""
+    answer = trained_answer(growth(1e4), 300, **SMALL)
+    value = quad(lambda t: math.exp(-t / 2) * 1e4 / (1 + 9999 * math.exp(-t)), 0, 80, limit=200)[0]
+    assert answer.value(torch.zeros(1, 1), torch.ones(1, 1)).item() == pytest.approx(value, rel=0.1)
 
 
 def test_a_reward_that_is_undefined_on_the_paths_is_named():

@@ -1,5 +1,8 @@
 """Whether training has blown up, and the likely cause in words."""
 
+import math
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
@@ -11,6 +14,35 @@ from jumpcontrol.solvers.generator.returns import Lesson
 _RUNAWAY = 1e6
 # A rare overflow far out is passed over.
 _SOUND_SHARE = 0.98
+# So many rollouts span about a hundred time constants, in which any growth that has a limit shows it.
+_UNSETTLED_ROLLOUTS, _RISE = 25, 100.0
+
+_INFINITE = (
+    "the value appears to be infinite, as returns grow without limit. "
+    "Raise the discount, bound the actions, or check that some action can stabilise the drift"
+)
+
+
+@dataclass
+class Bubble:
+    """Sees a value that rises without limit. Paths follow it outwards, so it never dwarfs their rewards.
+
+    A value that falls without limit is no such case: a better policy may yet make it finite.
+
+    Attributes:
+        rollouts: how many in a row had returns that would never settle.
+        size: of the value at the initial state before them.
+    """
+
+    rollouts: int = 0
+    size: float = math.inf
+
+    def cause_after(self, margin: float, value: Tensor, spread: Tensor) -> str:
+        """Count a rollout, given its `Lesson.margin`, the `value [n]` at the initial state and its `spread [n]`."""
+        self.rollouts = 0 if margin > 0 else self.rollouts + 1
+        if self.rollouts <= 1:
+            self.size = float((value.abs() + spread).max())
+        return _INFINITE if self.rollouts >= _UNSETTLED_ROLLOUTS and float(value.max()) > _RISE * self.size else ""
 
 
 @torch.no_grad()
@@ -26,10 +58,7 @@ def blow_up(system: System, duration: float, actor: BasisActor, lesson: Lesson |
     if system.horizon is None and bool(
         (lesson.returns.value.abs().median(0).values > _RUNAWAY * duration * lesson.income).any()
     ):
-        return (
-            "the value appears to be infinite, as returns grow without limit. "
-            "Raise the discount, bound the actions, or check that some action can stabilise the drift"
-        )
+        return _INFINITE
     return ""
 
 

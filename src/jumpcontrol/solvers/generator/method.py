@@ -20,7 +20,7 @@ from jumpcontrol.numerics.structure import drifts_away, has_only_costs, steers_n
 from jumpcontrol.solvers.generator import tuning
 from jumpcontrol.solvers.generator.architecture import build_networks, standardise
 from jumpcontrol.solvers.generator.conditions import Conditions
-from jumpcontrol.solvers.generator.diagnosis import blow_up
+from jumpcontrol.solvers.generator.diagnosis import Bubble, blow_up
 from jumpcontrol.solvers.generator.evaluation import PolicyEvaluation
 from jumpcontrol.solvers.generator.exploration import TrainingPaths
 from jumpcontrol.solvers.generator.improvement import PolicyImprovement
@@ -63,7 +63,8 @@ class GeneratorMethod(Method):
         self.k_critic, self.k_actor, self.polyak = settings.k_critic, settings.k_actor, tuning.POLYAK
         with seeded(stream_seed(seed, "networks")), torch.no_grad():
             self.actor, self.critic = build_networks(system, region, gamma, settings)
-        self.is_large = self.critic.encoding.polynomial > tuning.FEW_STATES and system.agents == 1
+        has_many = self.critic.encoding.polynomial > tuning.FEW_STATES
+        self.is_large = has_many and system.agents == 1
         self.steers = steers_noise(system, region)
         self.target = copy.deepcopy(self.critic).requires_grad_(False)
         self.evaluation = PolicyEvaluation(self.critic, team)
@@ -88,12 +89,12 @@ class GeneratorMethod(Method):
             settings.iterations, settings.max_iterations, extra_discount, by_residual, system.agents > 1
         )
         self.growth = float(drift_eigenvalues(system).real.max()) if self.is_large and extra_discount else 0.0
-        has_many = self.critic.encoding.polynomial > tuning.FEW_STATES
         self.early_shrinkage = (
             tuning.EARLY_SHRINKAGE[drifts_away(system, region)] if has_many and extra_discount else 1.0
         )
         self.only_costs = gamma == 0 and has_only_costs(system, region)
         self.conditions: Conditions | None = None
+        self.bubble = Bubble()
         self.last_round: dict[str, Tensor] = {}
         self._curve: dict[int, dict[str, float]] = {}
         self.recent = {"critic_loss": 1.0, "actor_loss": 0.0, "noise": 0.0, "gap": 0.0, "misfit": 0.3}
@@ -117,10 +118,13 @@ class GeneratorMethod(Method):
             lesson = learn_from(walked, self.q, self.target, self.sampling, rounds.reach, self.team, self.only_costs)
         steps = walked.rollout.steps
         cause = blow_up(system, self.region.duration, self.actor, lesson, steps.t[-1], steps.x[-1])
+        if lesson is not None:
+            self.margin = float(self.team.average(lesson.margin))
+            cause = cause or self.bubble.cause_after(self.margin, self._initial_value(), lesson.scale.spread)
         if not self._everywhere(not cause) or lesson is None:
             raise DivergedError(f"training blew up at iteration {self.iteration}: {cause or 'on another device'}")
 
-        self.seen, self.margin = (lesson.returns.t, lesson.returns.x), float(self.team.average(lesson.margin))
+        self.seen = lesson.returns.t, lesson.returns.x
         self.paths.renew(walked, rounds.extra_discount, lesson.scale.floor / 2)
         self._standardise(lesson.returns.x, 0.2 * rounds.pace * min(1, 400 / (self.iteration + 1)))
         if rounds.by_residual:
@@ -178,8 +182,7 @@ class GeneratorMethod(Method):
     def after_rollout(self) -> None:
         system, rounds = self.system, self.rounds
         if system.criterion.average:
-            start = self.critic(self.seen[0][:1] * 0, self.region.centre[None], system)[0]
-            self.critic.average_reward.copy_(start / self.region.duration)
+            self.critic.average_reward.copy_(self._initial_value() / self.region.duration)
         rounds.lower_discount(1 / self.region.duration, self.margin, self.growth)
         misfit, noise, gap = self._shared("misfit", "noise", "gap")
         is_over = self.iteration >= rounds.end
@@ -187,12 +190,15 @@ class GeneratorMethod(Method):
         if is_over or (rounds.fixed and self.iteration >= rounds.start + tuning.ROUNDS[0]):
             rounds.review(misfit, system.horizon is not None)
         settled = max((abs(misfit) + noise / 3) / tuning.SETTLED_LOSS, gap / tuning.SETTLED_GAP)
-        slack = tuning.LATE_SLACK if rounds.count == 2 and not self.is_large and self.q.gamma == 0 else 1
-        slack = tuning.EARLY_SLACK if rounds.count == 1 and self.is_large and not rounds.by_residual else slack
-        if is_over and not min(settled, self._change_over_round()) <= slack * self.settings.tolerance:
+        tolerance = rounds.slack(self.is_large, self.q.gamma > 0) * self.settings.tolerance
+        if is_over and not min(settled, self._change_over_round()) <= tolerance:
             rounds.add_round()
         if not self.sampling.resolution.is_exact(system):
             rounds.refine(misfit, noise, is_over, is_cheap=not self.steers and system.agents == 1)
+
+    def _initial_value(self) -> Tensor:
+        x = self.region.centre[None]
+        return self.critic(torch.zeros_like(x[:, :1]), x, self.system)[0]
 
     def _change_over_round(self) -> float:
         answer, earlier = Answer(self.system, self.actor, self.critic), self.last_round
@@ -223,6 +229,7 @@ class GeneratorMethod(Method):
             "curvature": self.improvement.curvature,
             "recent": dict(self.recent),
             "last_round": self.last_round,
+            "bubble": asdict(self.bubble),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -236,6 +243,7 @@ class GeneratorMethod(Method):
         self.improvement.fit.load_state_dict(state["actor_fit"], like)
         self.improvement.curvature = state["curvature"].to(like)
         self.last_round = {name: part.to(like) for name, part in state["last_round"].items()}
+        self.bubble = Bubble(**state.get("bubble", {}))
 
     def _standardise(self, x: Tensor, rate: float) -> None:
         standardise([self.actor.encoding, self.critic.encoding, self.target.encoding], self.system, x, rate, self.team)

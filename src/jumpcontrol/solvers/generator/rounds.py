@@ -114,6 +114,12 @@ class Rounds:
             self.refined |= noise > tuning.NOISY + (0.25 if is_cheap else 2) * loss
         self.refined |= is_cheap and noise > tuning.VERY_NOISY + 2 * abs(loss)
 
+    def slack(self, is_large: bool, has_entropy: bool) -> float:
+        """How many tolerances this round may change the answer by, and still be the last."""
+        if is_large:
+            return tuning.EARLY_SLACK if self.count == 1 and not self.by_residual else 1
+        return tuning.LATE_SLACK if self.count == 2 and not has_entropy else 1
+
     def add_round(self) -> None:
         """Add one if the budget leaves room for one that is longer than the last."""
         last, planned = self.end - self.start, tuning.ROUNDS[self.count + 1 : self.count + 2]
