@@ -74,7 +74,7 @@ def plan(overrides: Sequence[str], given: Problem | None = None) -> Plan:
     else:
         _refuse_other_problems(keys)
         problem, description, folders = given, None, []
-    _check(problem, chosen.runtime.choices.method)
+    _check(problem, values["method"]["name"])
     built_in, arguments = describe(problem) or (None, {})
     if built_in and description is None:
         description = {"_target_": f"{type(problem).__module__}.{type(problem).__name__}", **arguments}
@@ -126,8 +126,7 @@ def check_same_problem(problem: Problem, config: RunConfig, folder: RunFolder) -
 
 
 def _check(problem: Problem, method: str) -> None:
-    # The paper's algorithm learns from the score of the actions that it tries.
-    check_for(problem, needs_slopes=not method.startswith("paper"))
+    check_for(problem, needs_slopes=method not in SOLVERS or SOLVERS[method].needs_slopes)
 
 
 def warn_of_ignored(overrides: Sequence[str], original: Sequence[str]) -> None:

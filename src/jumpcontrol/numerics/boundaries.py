@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from jumpcontrol.model.calls import outside_inference
+from jumpcontrol.model.slopes import gradient
 from jumpcontrol.model.states import StateSpace
 from jumpcontrol.model.system import System, shock, variances
 
@@ -184,9 +184,4 @@ def _across(diffusion: Tensor, normal: Tensor) -> Tensor:
 
 
 def _slope(system: System, x: Tensor) -> Tensor:
-    with outside_inference(), torch.enable_grad():
-        leaf = x.detach().clone().requires_grad_()
-        level = system.inside(leaf)
-        if not level.requires_grad:
-            return torch.zeros_like(x)
-        return torch.autograd.grad(level.sum(), leaf, materialize_grads=True)[0].nan_to_num(0, 0, 0)
+    return gradient(system.inside, x).nan_to_num(0, 0, 0)

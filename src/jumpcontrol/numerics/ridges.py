@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from jumpcontrol.model.randomness import normal, stream
+from jumpcontrol.model.slopes import gradient
 from jumpcontrol.model.system import System
 from jumpcontrol.numerics.region import Region
 from jumpcontrol.numerics.simulator import confine
@@ -100,7 +101,7 @@ def radial_centre(system: System, region: Region) -> Tensor | None:
     """`[d]`: the point on which the slopes of the domain's shape or of a reward all meet, if there is one."""
     x = region.sample(8 * system.state_dim, stream(0, "structure"))
     for function in [system.inside] * system.states.has_inside + _rewards(system, region)[::-1]:
-        slopes = normalize(_gradient(function, x).nan_to_num(0, 0, 0), dim=1)
+        slopes = normalize(gradient(function, x).nan_to_num(0, 0, 0), dim=1)
         points = x - region.centre
         across = points - slopes * (slopes * points).sum(1, keepdim=True)
         matrix = torch.eye(system.state_dim).to(x) - slopes.T @ slopes / len(x)
@@ -129,7 +130,7 @@ def _varying_slopes(
     Only the coordinates that are `moving [d]` count, by default all.
     """
     rounding = max(_CONSTANT, 1e3 * torch.finfo(region.centre.dtype).eps)
-    fields = [(partial(_gradient, reward), region.spread) for reward in _rewards(system, region)]
+    fields = [(partial(gradient, reward), region.spread) for reward in _rewards(system, region)]
     for field, unit in [*fields, (partial(_at_rest, region, system.drift), 1 / region.spread)]:
         for radius, points in _CLOUDS:
             centres = region.sample(_MATRICES, generator, 1.5).repeat_interleave(
@@ -167,12 +168,6 @@ def _steered_directions(system: System, region: Region) -> Tensor:
         if bool(pushes.isfinite().all()) and torch.linalg.cond(pushes / region.spread.cpu()) < 1e3:
             return torch.linalg.inv(pushes)
     return torch.eye(size)
-
-
-def _gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    with torch.enable_grad():
-        total = function(at := x.clone().requires_grad_()).sum()
-        return torch.autograd.grad(total, at, materialize_grads=True)[0] if total.requires_grad else 0 * x
 
 
 def _spanning(factors: Tensor) -> Tensor:

@@ -28,6 +28,7 @@ class ActorCriticSolver(Solver):
     Settings: Any
     precision: str = "64-true"
     refusal: Callable[[System], str | None] = lambda system: None
+    needs_slopes: bool = True
     cure: str = ""
     trains = True
 
@@ -66,6 +67,7 @@ SOLVERS: dict[str, Solver] = {
         PaperSettings,
         precision="32-true",
         refusal=paper_obstacle,
+        needs_slopes=False,  # it learns from the score of the actions that it tries
         cure="train for more iterations, or use method=generator",
     ),
 }

@@ -76,12 +76,14 @@ class Solver(ABC):
         Settings: a dataclass of the `method.*` keys.
         precision: the default of `trainer.precision`.
         trains: whether it takes iterations, a model and an optimizer, and writes checkpoints.
+        needs_slopes: whether an action must act smoothly, since it is improved along gradients.
         cure: what to advise for an inaccurate answer, in place of the default method's settings.
     """
 
     Settings: Any
     precision = "64-true"
     trains = False
+    needs_slopes = True
     cure = ""
 
     def obstacle(self, system: System, gamma: float, settings: Any) -> str | None:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from jumpcontrol.model.randomness import normal
+from jumpcontrol.model.slopes import gradient
 from jumpcontrol.networks.base import ActionLaw
 from jumpcontrol.verification.subject import Subject
 
@@ -72,15 +73,13 @@ def _some_choices(choices: Tensor, u: Tensor, generator: torch.Generator) -> Ten
 def _newton_step(objective: Objective, u: Tensor, scale: Tensor, below: Tensor, above: Tensor) -> Tensor:
     """Conjugate gradients on the objective's quadratic model, within one `scale` and the room to each bound."""
 
-    def gradient(at: Tensor) -> Tensor:
-        with torch.enable_grad():
-            at = at.clone().requires_grad_()
-            return torch.autograd.grad(objective(at).sum(), at, materialize_grads=True)[0].nan_to_num(0, 0, 0) * scale
+    def slope_at(action: Tensor) -> Tensor:
+        return gradient(objective, action).nan_to_num(0, 0, 0) * scale
 
     def dot(a: Tensor, b: Tensor) -> Tensor:
         return (a * b).sum(-1, keepdim=True)
 
-    slope = gradient(u)
+    slope = slope_at(u)
     free = torch.where(slope > 0, above, below) > 1e-3 * scale
     rest = direction = slope * free
     step = torch.zeros_like(u)
@@ -88,7 +87,7 @@ def _newton_step(objective: Objective, u: Tensor, scale: Tensor, below: Tensor, 
         norm = dot(direction, direction).sqrt().clamp_min(1e-300)
         room = (torch.where(direction > 0, above, below) / (scale * direction.abs() / norm)).amin(-1, keepdim=True)
         probe = (room / 2).nan_to_num(1).clamp(1e-12, 1e-2) / norm
-        bend = (slope - gradient(u + (probe * scale * direction).nan_to_num(0, 0, 0))) * free / probe
+        bend = (slope - slope_at(u + (probe * scale * direction).nan_to_num(0, 0, 0))) * free / probe
         curvature = dot(direction, bend)
         length = torch.where(curvature > 0, dot(rest, rest) / curvature, math.inf).minimum(1 / norm)
         step, before = step + length * direction, dot(rest, rest)

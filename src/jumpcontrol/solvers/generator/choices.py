@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from jumpcontrol.model.randomness import normal
+from jumpcontrol.model.slopes import gradient
 from jumpcontrol.networks.choices import Categorical
 from jumpcontrol.networks.critic import BasisCritic
 from jumpcontrol.solvers.generator.q_function import QFunction
@@ -33,8 +34,7 @@ def q_of_choices(
 def _by_slope(function: QFunction, critic: BasisCritic, choices: Tensor, t: Tensor, x: Tensor) -> Tensor:
     """If the action moves no noise, choices differ only in f + b·∇V, and one gradient serves them all."""
     system = function.system
-    with torch.enable_grad():
-        (slope,) = torch.autograd.grad(critic(t, at := x.clone().requires_grad_(), system).sum(), at)
+    slope = gradient(lambda at: critic(t, at, system), x)
     states = t.repeat(len(choices), 1), x.repeat(len(choices), 1)
     u = system.admissible(*states, choices.repeat_interleave(len(x), 0))
     moved = system.drift(*states, u) * (slope * ~system.states.integer).repeat(len(choices), 1)

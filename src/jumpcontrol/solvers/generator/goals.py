@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from jumpcontrol.model.randomness import stream
+from jumpcontrol.model.slopes import gradient
 from jumpcontrol.model.system import System
 from jumpcontrol.numerics.region import Region
 from jumpcontrol.numerics.simulator import confine
@@ -31,11 +32,7 @@ def reward_peaks(system: System, region: Region) -> Tensor:
     stride, now = x.new_full((len(x), 1), 0.5), height(x)
     first = now[0]
     for _ in range(48):
-        with torch.enable_grad():
-            total = height(at := x.clone().requires_grad_()).sum()
-            if not total.requires_grad:
-                return x[:0]
-            (slope,) = torch.autograd.grad(total, at, materialize_grads=True)
+        slope = gradient(height, x)
         length = region.spread.minimum(region.length(x)) * ~system.states.integer
         direction = (slope * length / (slope * length).abs().amax(1, keepdim=True)).nan_to_num(0, 0, 0)
         moved, crossed = confine(system, x, x + stride * length * direction)
