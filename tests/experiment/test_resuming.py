@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from support.runs import BARE, PAPER, after_rollout, assert_same_weights, checkpoint, start, wait_for
+from support.runs import BARE, PAPER, Landing, after_rollout, assert_same_weights, checkpoint, start, wait_for
 from support.solutions import Rotors
 from support.wandb_files import offline_runs
 
@@ -98,6 +98,14 @@ def test_a_run_stopped_in_format_2_goes_on_seeing_each_angle_by_itself(tmp_path,
     with pytest.warns(UserWarning, match="unconverged"):
         assert solve(Rotors(), overrides=[f"resume={tmp_path}"]).metrics["iterations"] == 16
     assert checkpoint(tmp_path)["state_dict"]["critic.encoding.windings"].tolist() == [[1, 0], [0, 1]]
+
+
+def test_a_run_stopped_in_format_3_goes_on_with_its_functions_of_time(tmp_path):
+    folder = shutil.copytree(FIXTURES / "format3-horizon", tmp_path / "run")
+    earlier = checkpoint(folder)
+    with pytest.warns(UserWarning, match="unconverged"):
+        assert solve(Landing(), overrides=[f"resume={folder}"]).metrics["iterations"] == 40
+    assert checkpoint(folder)["history"][: earlier["iteration"]] == earlier["history"]
 
 
 def test_a_sweep_stopped_in_format_1_goes_on_and_keeps_its_finished_job(tmp_path):

@@ -39,6 +39,22 @@ class Tracking(Problem):
         return -(x**2 + self.cost * u**2)[:, 0]
 
 
+class Landing(Problem):
+    """Its heavy penalty makes the value change fast before the horizon."""
+
+    def __init__(self):
+        super().__init__(initial_state=[1.0], action_dim=1, discount=0.0, horizon=1.0)
+
+    def drift(self, t, x, u):
+        return u
+
+    def reward(self, t, x, u):
+        return -(u**2)[:, 0]
+
+    def terminal_reward(self, x):
+        return -1000 * x[:, 0] ** 2
+
+
 def checkpoint(folder):
     return read_file(Path(folder, "checkpoint.ckpt"), "checkpoint")
 

@@ -117,11 +117,8 @@ def resolve(choice: str, overrides: Sequence[str] = (), built_in: str | None = N
 
 
 def settings_of(method: Method) -> Any:
-    values = {key: value for key, value in method.items() if key != "name"}
-    if method["name"] == "generator":
-        # A run from before format 3 has no such key, and goes on with the networks that it had.
-        values.setdefault("regime_prior", False)
-    return build(SOLVERS[method["name"]].Settings, values, "method.")
+    solver, values = SOLVERS[method["name"]], {key: value for key, value in method.items() if key != "name"}
+    return build(solver.Settings, {**solver.earlier, **values}, "method.")
 
 
 def obstacle(method: Method, problem: Problem, gamma: float) -> str | None:

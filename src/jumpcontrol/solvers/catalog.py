@@ -1,15 +1,15 @@
 """The solvers that `method=` names."""
 
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 
 from jumpcontrol.model.system import System
 from jumpcontrol.solvers.generator.method import GeneratorMethod
-from jumpcontrol.solvers.generator.settings import GeneratorSettings
+from jumpcontrol.solvers.generator.settings import EARLIER, GeneratorSettings
 from jumpcontrol.solvers.grid.settings import GridSettings
 from jumpcontrol.solvers.grid.size import grid_refusal
 from jumpcontrol.solvers.grid.solve import solve_on_grid
@@ -30,6 +30,7 @@ class ActorCriticSolver(Solver):
     refusal: Callable[[System], str | None] = lambda system: None
     needs_slopes: bool = True
     cure: str = ""
+    earlier: Mapping[str, Any] = field(default_factory=dict)
     trains = True
 
     def obstacle(self, system: System, gamma: float, settings: Any) -> str | None:
@@ -60,7 +61,7 @@ class GridSolver(Solver):
 
 
 SOLVERS: dict[str, Solver] = {
-    "generator": ActorCriticSolver(GeneratorMethod, GeneratorSettings),
+    "generator": ActorCriticSolver(GeneratorMethod, GeneratorSettings, earlier=EARLIER),
     "grid": GridSolver(),
     "paper": ActorCriticSolver(
         PaperMethod,

@@ -1,9 +1,10 @@
 """What a run asks of a method, whether or not it trains networks."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, Protocol
 
 from torch import Tensor
@@ -74,6 +75,7 @@ class Solver(ABC):
 
     Attributes:
         Settings: a dataclass of the `method.*` keys.
+        earlier: for settings that an older run's config lacks, the values that it ran with.
         precision: the default of `trainer.precision`.
         trains: whether it takes iterations, a model and an optimizer, and writes checkpoints.
         needs_slopes: whether an action must act smoothly, since it is improved along gradients.
@@ -81,6 +83,7 @@ class Solver(ABC):
     """
 
     Settings: Any
+    earlier: Mapping[str, Any] = MappingProxyType({})
     precision = "64-true"
     trains = False
     needs_slopes = True

@@ -6,9 +6,11 @@ import pytest
 import torch
 from scipy.optimize import brentq
 from support.known_problems import stated
+from support.runs import Landing
 from support.training import FULL_SIZE, trained_answer
 
 from benchmarks.cases import case
+from benchmarks.random_problems import random_problem
 from benchmarks.random_problems.base import Draws
 from benchmarks.random_problems.formulas import Docking
 from benchmarks.score import errors_of
@@ -19,7 +21,7 @@ from jumpcontrol import Problem
 PUBLIC = {
     "a switching control": ("bang_bang", 128, 1e-3, 5e-2),
     "a kinked payoff and no running reward": ("call_spread", 200, 1e-3, 5e-2),
-    "a power times an exponential": ("ou_spread", 160, 3e-3, 2e-2),
+    "a power times an exponential": ("ou_spread", 256, 3e-3, 2e-2),
     "a jump onto a bound": ("wipeout", 96, 1e-5, 1e-4),
 }
 
@@ -33,9 +35,11 @@ def test_it_approaches_a_public_problems_answer(kind):
 
 
 def test_an_epidemic_without_noise_is_learned_from_a_narrow_start():
+    """The value's level settles only in the third round, which `benchmarks.score` covers."""
     problem = case("seir_vaccine")
-    errors = errors_of(problem, trained_answer(problem, 420, hidden=32))
-    assert errors["value"] < 3e-3
+    errors = errors_of(problem, trained_answer(problem, None, max_iterations=232, **FULL_SIZE))
+    assert errors["centred"] < 1e-3
+    assert errors["value"] < 1e-2
     assert errors["action"] < 1e-2
 
 
@@ -45,6 +49,13 @@ def test_a_better_peak_past_a_valley_is_found():
     answer, start = trained_answer(problem, None, max_iterations=256), problem.initial_state[None]
     assert errors_of(problem, answer)["value"] < 1e-3
     assert answer.action(0 * start, start).item() > 1
+
+
+def test_a_mass_is_brought_to_rest_though_late_values_dwarf_those_at_the_start():
+    """They are hundreds of times as large. With errors measured against them, the value is 7% off."""
+    problem = random_problem(1040)
+    errors = errors_of(problem, trained_answer(problem, None, max_iterations=296, **FULL_SIZE))
+    assert max(errors.values()) < 1e-3
 
 
 def test_coupled_masses_are_brought_to_rest_by_the_horizon():
@@ -86,21 +97,11 @@ def test_growth_with_strong_curvature_does_not_end_in_infinite_consumption():
 
 
 def test_a_heavy_terminal_penalty_is_met():
-    """dX = u dt at the cost ∫ u² + 100 X²: V = −x² / (1 − t + 0.01)."""
-    problem = stated(
-        Problem,
-        {"initial_state": [1.0], "action_dim": 1, "discount": 0.0, "horizon": 1.0},
-        drift=lambda t, x, u: u,
-        reward=lambda t, x, u: -(u**2)[:, 0],
-        terminal_reward=lambda x: -100 * x[:, 0] ** 2,
-    )
-    answer, t, x = (
-        trained_answer(problem(), None, max_iterations=200),
-        torch.tensor([[0.0], [0.5]]),
-        torch.tensor([[1.0], [0.5]]),
-    )
-    torch.testing.assert_close(answer.value(t, x), -(x**2) / (1.01 - t), rtol=0.05, atol=0)
-    torch.testing.assert_close(answer.action(t, x), -x / (1.01 - t), rtol=0.1, atol=0)
+    """dX = u dt at the cost ∫ u² + 1000 X²: V = −x² / (1 − t + 0.001)."""
+    answer = trained_answer(Landing(), None, max_iterations=296, **FULL_SIZE)
+    t, x = torch.tensor([[0.0], [0.5]]), torch.tensor([[1.0], [0.5]])
+    torch.testing.assert_close(answer.value(t, x), -(x**2) / (1.001 - t), rtol=0.05, atol=0)
+    torch.testing.assert_close(answer.action(t, x), -x / (1.001 - t), rtol=0.1, atol=0)
 
 
 def test_the_centre_of_a_cloud_in_many_dimensions_is_learned():
@@ -142,4 +143,5 @@ def test_a_terminal_reward_with_a_kink_is_met_by_the_fit():
         terminal_reward=lambda x: -x[:, 0].abs(),
     )
     origin = torch.zeros(1, 1)
-    assert trained_answer(problem(), 100).value(origin, origin).item() == pytest.approx(-0.7979, rel=0.03)
+    value = trained_answer(problem(), None, max_iterations=200).value(origin, origin)
+    assert value.item() == pytest.approx(-0.7979, rel=0.03)

@@ -15,7 +15,7 @@ AGAINST_A_REFERENCE = {
     "amounts of a positive state, in other units": (lambda: restated(CASES["fishery"], 1e6, 1e-3, 1e-3, 1e6), 120),
     "no noise and a discount of 0.01": (KNOWN["double_integrator"], None),
     "a target far from the start": (KNOWN["far_target"], 200),
-    "a terminal reward alone": (KNOWN["terminal_wealth"], 48),
+    "a terminal reward alone": (KNOWN["terminal_wealth"], 96),
     "far from quadratic": (KNOWN["double_well"], 100),
     "a feedback equilibrium": (KNOWN["feedback_game_2"], 128),
     "best responses that amplify each other's ripples": (KNOWN["commons"], 160),

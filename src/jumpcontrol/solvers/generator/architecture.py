@@ -58,7 +58,8 @@ def build_networks(
             ridges = ridge_directions(system, region) if is_plain else torch.eye(coordinates).tolist()
 
     quadratic = settings.quadratic_prior and _rewards_the_state(system, region)
-    times = 1 if region.time_span == 0 else {"finite": 16, "periodic": 11, "open": 48}[kind]
+    stretch = region.duration if kind == "open" else region.time_scale / 8
+    times = _functions_of_time(kind, region.time_span, stretch, settings.time_functions)
     budget, degree = tuning.FIXED_FEATURES / math.sqrt(agents), 2 if quadratic else 1
     if (
         agents == 1
@@ -73,7 +74,6 @@ def build_networks(
         degree -= 1
     shared_times = min(times, max(4, int(budget // (math.comb(coordinates + degree, degree) + 2))))
     times = max(shared_times, min(times, 16 if agents <= 4 else 8))
-    stretch = region.duration if kind == "open" else region.time_scale / 8
     encoding["clock"] = [kind, last_time(system, region), times, stretch]
 
     basis = {"encoding": encoding, "outputs": system.action_dim, "hidden": hidden, "ridges": ridges}
@@ -153,6 +153,15 @@ def _build_actor(
 
 def _clock_kind(system: System) -> str:
     return "finite" if system.horizon else "open" if system.criterion.period is None else "periodic"
+
+
+def _functions_of_time(kind: str, span: float, stretch: float, given: int | None) -> int:
+    if span == 0:
+        return 1
+    if kind != "finite":
+        return {"periodic": 11, "open": 48}[kind]
+    wanted = round(tuning.TIMES_PER_FOLD * math.log(span / stretch))
+    return given or min(max(wanted, tuning.FEWEST_TIMES), tuning.MOST_TIMES)
 
 
 def _encoding(system: System, region: Region, regime_prior: bool) -> tuple[dict[str, Any], list[int]]:

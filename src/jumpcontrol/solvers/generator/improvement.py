@@ -36,7 +36,8 @@ _DIVERGENCE_SHARE = 0.2
 class PolicyImprovement:
     """`curvature [n,1,outputs]` is how fast the objective's gradient changes with each of the actor's outputs."""
 
-    def __init__(self, actor: BasisActor, critic: BasisCritic, team: Team, is_large: bool) -> None:
+    def __init__(self, actor: BasisActor, critic: BasisCritic, team: Team, is_large: bool, has_horizon: bool) -> None:
+        self.has_horizon = has_horizon
         self.ridge, self.damping = tuning.ACTOR_RIDGE[is_large], tuning.ACTOR_DAMPING[is_large]
         self.actor, self.critic, self.fit = actor, critic, LeastSquares(team)
         self.curvature = torch.zeros_like(actor.weights[:, :1])
@@ -63,17 +64,20 @@ class PolicyImprovement:
         (-objective / unit).backward(inputs=[free, *self.parameters], retain_graph=True)
         with torch.no_grad():
             assert free.grad is not None
-            error = (free.grad * unit / self.curvature).nan_to_num(0, 0, 0)
-            radius = tuning.TRUST_RADIUS * (1 + self.actor.linear_part(output).square().mean(1, keepdim=True).sqrt())
+            linear = self.actor.linear_part(output)
+            share = _share_of_typical(linear) if self.has_horizon else 1.0
+            error = (free.grad * unit / self.curvature).nan_to_num(0, 0, 0) * share
+            radius = tuning.TRUST_RADIUS * (1 + (share * linear).square().mean(1, keepdim=True).sqrt())
             radius = radius * max(0.1, tuning.TRUSTED_LOSS / max(misfit, tuning.TRUSTED_LOSS))
             limit = tuning.OUTLIER * error.abs().quantile(0.9, dim=1, keepdim=True).maximum(radius)
             error = error.clamp(-limit, limit)
             error = error / (error.square().mean(1, keepdim=True).sqrt() / radius).clamp_min(1)
-            self.fit.add(features, error)
+            self.fit.add(features * share, error)
+            error = error / share
             gap = error.square().sum((1, 2)) / (1 + output.square()).sum((1, 2))
             gain = (self.curvature * error.square()).sum((1, 2)) / 2
             gap = gap.maximum(_DIVERGENCE_SHARE * gain / nat.where(nat > 0, torch.inf))
-        output.backward(error / output.shape[1], inputs=self.parameters)
+        output.backward(error * share**2 / output.shape[1], inputs=self.parameters)
         if (rate := stage.actor_rate) is not None:
             with torch.no_grad():
                 ridge = self.ridge * torch.where(self.shrinkage < 1, self.shrinkage, stage.shrinkage)
@@ -155,6 +159,12 @@ class PolicyImprovement:
             temperature = function.gamma or ((0.1 + 0.4 * pace) * typical)[..., None]
             best = (q / temperature).softmax(-1).nan_to_num(0)
         return -(best * policy.log_probabilities[:count]).sum() * (len(weight) / count)
+
+
+def _share_of_typical(output: Tensor) -> Tensor:
+    """`[n,B,1]`: 1, or less in proportion where the output is so large that only its relative error should count."""
+    size = output.square().mean(2, keepdim=True).sqrt()
+    return (tuning.TYPICAL_OUTPUTS * (size.median(1, keepdim=True).values + tuning.SMALL_OUTPUT) / size).clamp_max(1)
 
 
 def _own_gradients(q: Tensor, u: Tensor, generator: torch.Generator) -> Tensor:

@@ -69,7 +69,8 @@ class GeneratorMethod(Method):
         self.target = copy.deepcopy(self.critic).requires_grad_(False)
         self.evaluation = PolicyEvaluation(self.critic, team)
         # Sampled noise that the action moves makes its gradient noisy, which needs the larger ridge.
-        self.improvement = PolicyImprovement(self.actor, self.critic, team, self.is_large and not self.steers)
+        is_fine, has_horizon = self.is_large and not self.steers, system.horizon is not None
+        self.improvement = PolicyImprovement(self.actor, self.critic, team, is_fine, has_horizon)
         optimizer = torch.optim.Adam if settings.optimizer == "adam" else Soap
         self.actor_optimizer = optimizer(
             [{"params": group} for group in self.actor.parameter_groups() if group], lr=0.0
@@ -84,7 +85,7 @@ class GeneratorMethod(Method):
         extra_discount = 0.0 if system.horizon else tuning.FIRST_DISCOUNT / region.time_scale
         pilot = self.paths.roll_out(extra_discount).rollout.steps
         self._standardise(torch.cat([self.seen[1], pilot.x[pilot.alive]]), 1.0)
-        by_residual = system.horizon is not None or self.is_large
+        by_residual = has_horizon or self.is_large
         self.rounds = Rounds(
             settings.iterations, settings.max_iterations, extra_discount, by_residual, system.agents > 1
         )
@@ -134,7 +135,8 @@ class GeneratorMethod(Method):
         known = lesson.conditions if self.conditions is None else lesson.conditions + self.conditions
         self.conditions = known[: tuning.CONDITIONS_KEPT]
         if system.action_dim:
-            self.improvement.measure_curvature(self.q, self.sampling, lesson.returns.draw(64, self.generator))
+            some = lesson.for_actor(lesson.returns.draw(64, self.generator))
+            self.improvement.measure_curvature(self.q, self.sampling, some)
         self._curve = {}
         return Batches(self.iteration, rounds.next_batches, lesson)
 
@@ -163,6 +165,7 @@ class GeneratorMethod(Method):
 
         # The critic's weights are fitted first, so that both gradients see the best critic for its features.
         found = self.evaluation.step(batch, samples, sampling, conditions, lesson.scale, stage)
+        batch = lesson.for_actor(batch)
         if system.action_dim:
             objective = self.improvement.objective(self.q, sampling, batch, samples, found.q, stage.pace)
             nat = self.q.gamma * (batch.step.median() / batch.size).sum(0)
@@ -188,7 +191,7 @@ class GeneratorMethod(Method):
         is_over = self.iteration >= rounds.end
         # A run of a fixed length is one long round.
         if is_over or (rounds.fixed and self.iteration >= rounds.start + tuning.ROUNDS[0]):
-            rounds.review(misfit, system.horizon is not None)
+            rounds.review(misfit, system.horizon is not None, self.is_large)
         settled = max((abs(misfit) + noise / 3) / tuning.SETTLED_LOSS, gap / tuning.SETTLED_GAP)
         tolerance = rounds.slack(self.is_large, self.q.gamma > 0) * self.settings.tolerance
         if is_over and not min(settled, self._change_over_round()) <= tolerance:

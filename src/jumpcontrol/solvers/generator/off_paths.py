@@ -39,7 +39,8 @@ def led_by_residual(lesson: Lesson, paths: TrainingPaths, target: BasisCritic) -
 def with_last_moment(lesson: Lesson, horizon: float) -> Lesson:
     """With the latest states once more, at the horizon itself. No step begins there, yet the action may be asked for.
 
-    They are for the actor alone: the terminal reward may have a kink, and so no residual.
+    They are for the actor alone: the terminal reward may have a kink, and so no residual. A residual counts in
+    proportion to the step, which is therefore all but 0.
     """
     seen = lesson.returns
     latest = seen[seen.t[:, 0].topk(math.ceil(tuning.AT_HORIZON * len(seen))).indices]

@@ -72,6 +72,10 @@ class Lesson:
     margin: Tensor
     sound: float
 
+    def for_actor(self, batch: Returns) -> Returns:
+        """A narrowed scale would all but stop the actor wherever values are large."""
+        return replace(batch, size=batch.size + self.scale.surplus)
+
 
 @torch.no_grad()
 def learn_from(
@@ -165,7 +169,8 @@ def _scale_of(
     value, rewards, start = slow[..., -1], slow[..., 1 : 1 + len(target.rewards)], None
     if target.encoding.has_powers and bool(((rewards >= 0).all(0) | (rewards <= 0).all(0)).any()):
         start = target(value.new_zeros(1, 1), q.region.centre[None], q.system)[0]
-    return ValueScale.of(value, [value + by_td, conditions.paid[conditions.weights[:, 1] == 0]], earned, start)
+    scale = ValueScale.of(value, [value + by_td, conditions.paid[conditions.weights[:, 1] == 0]], earned, start)
+    return scale if q.system.horizon is None else scale.narrowed(value + by_td)
 
 
 def _padded(by_step: Tensor) -> Tensor:

@@ -103,9 +103,11 @@ class Rounds:
         if self.iteration < self.end:
             self.start, self.end = self.iteration, self.fixed or min(self.budget, self.iteration + tuning.ROUNDS[0])
 
-    def review(self, loss: float, has_horizon: bool) -> None:
+    def review(self, loss: float, has_horizon: bool, is_large: bool) -> None:
         """Give up for good each shortcut with which the critic's `loss` has stayed large."""
-        self.by_residual &= loss < (tuning.LEADING_LOSS / 4**self.count if has_horizon else tuning.PLAIN_LOSS)
+        # Among many states the first policy may still be on its way, and returns could not take over from there.
+        if not (has_horizon and is_large and self.iteration < sum(tuning.ROUNDS[:2])):
+            self.by_residual &= loss < (tuning.LEADING_LOSS / 4**self.count if has_horizon else tuning.PLAIN_LOSS)
         self.plain &= loss < tuning.PLAIN_LOSS
 
     def refine(self, loss: float, noise: float, has_ended: bool, is_cheap: bool) -> None:

@@ -14,7 +14,11 @@ _LIMITS = {
     "batch_size": 65536,
     "hidden": 1024,
     "bins": 128,
+    "time_functions": 128,
 }
+_LEAST = {"batch_size": 8, "hidden": 2, "bins": 2, "time_functions": 6}
+# What a run had whose config is older than these settings. It goes on with the same networks.
+EARLIER = {"regime_prior": False, "time_functions": 16}
 
 
 @dataclass
@@ -31,6 +35,7 @@ class GeneratorSettings:
         reward_prior: offer the critic the reward as a feature.
         quadratic_prior: offer it quadratic functions of the state.
         regime_prior: offer both networks their polynomials anew in each regime.
+        time_functions: the most functions of time up to a horizon.
     """
 
     iterations: int | None = None
@@ -48,13 +53,17 @@ class GeneratorSettings:
     reward_prior: bool = True
     quadratic_prior: bool = True
     regime_prior: bool = True
+    time_functions: int | None = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices:
                 raise InputError(f"{name} must be one of {', '.join(choices)}, got {getattr(self, name)!r}")
         for name, limit in _LIMITS.items():
-            value, least = getattr(self, name), {"batch_size": 8, "hidden": 2, "bins": 2}.get(name, 1)
+            value, least = (
+                getattr(self, name),
+                _LEAST.get(name, 1),
+            )
             if value is not None and not least <= value <= limit:
                 raise InputError(f"{name} must be a whole number from {least} to {limit}, got {value!r}")
         for name in ("actor_lr", "critic_lr", "tolerance"):

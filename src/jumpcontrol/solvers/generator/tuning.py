@@ -40,6 +40,9 @@ SMALL_RESIDUAL = 3e-4
 FAINT_RETURNS, FAINT_RETURNS_TO_HORIZON = 0.2, 0.02
 # With a horizon it leads for as long as each round ends with a loss below this, which falls fourfold with each.
 LEADING_LOSS = 1e-3
+# A heavy terminal penalty makes late values far larger than those that are asked for. So with a horizon errors are
+# measured against at most this many times the typical value, or else this share of how much values vary.
+TYPICAL_VALUES, LEAST_SPREAD = 6.0, 0.02
 # Boundary conditions are few, so those of several rollouts are kept. Together they weigh as much as the returns.
 CONDITIONS_KEPT = 512
 # An error past this many times the mean counts in proportion to its size, not to its square.
@@ -58,6 +61,9 @@ STOPPING_RATE = 200.0
 # --- The actor
 # The share of its states that lie at a horizon, where its functions of time would otherwise be free to swing.
 AT_HORIZON = 0.015
+# Just before a horizon actions may be far larger than elsewhere. Beyond this many times the median output, with the
+# second number added, errors and steps count relative to the output.
+TYPICAL_OUTPUTS, SMALL_OUTPUT = 4.0, 0.01
 # A step towards the best response is at most this share of the outputs' size, as the critic may be wrong at first.
 TRUST_RADIUS = 0.15
 # With a larger loss than this the critic is trusted less, in proportion.
@@ -107,6 +113,8 @@ EARLY_SLACK = 0.25
 COARSE_POINTS, FINE_POINTS, MOST_POINTS, ROUGH_STATES = 8, 26, 64, 192
 # Sampling is noisy if it adds this variance to a relative residual at the end of a round, or the second at any time.
 NOISY, VERY_NOISY = 1e-5, 1e-3
+# Functions of time up to a horizon: so many for each e-fold of the time that remains, within these limits.
+TIMES_PER_FOLD, FEWEST_TIMES, MOST_TIMES = 4.0, 16, 32
 # Least squares costs the square of the number of features.
 FIXED_FEATURES = 280
 # A linear-quadratic problem needs no ridges, but with a horizon it needs many functions of time for each product.

@@ -1,9 +1,11 @@
 """The size against which the critic's errors count."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+
+from jumpcontrol.solvers.generator import tuning
 
 _SMALLEST_SHARE = 0.005
 
@@ -15,11 +17,13 @@ class ValueScale:
 
     Attributes:
         floor: if the value goes like a power of a state, errors count relative to it down to this size. Else ∞.
+        surplus: what `narrowed` has taken off the spread.
     """
 
     median: Tensor
     spread: Tensor
     floor: Tensor
+    surplus: Tensor | float = 0.0
 
     @classmethod
     def of(cls, value: Tensor, others: list[Tensor], earned: Tensor, start: Tensor | None) -> "ValueScale":
@@ -37,6 +41,15 @@ class ValueScale:
             one_sign = (value * start.sign() > -share).double().mean(0) > 0.97
             floor = torch.where(one_sign & (share > 0), share, floor)
         return cls(median, torch.where(spread > 0, spread, 1.0), floor)
+
+    def narrowed(self, returns: Tensor) -> "ValueScale":
+        """So that errors count where values are of a typical size, though many `returns [·,n]` are far larger."""
+        typical = returns.abs().median(0).values
+        # Most returns are 0 until the critic has met the terminal reward.
+        most = (
+            (tuning.TYPICAL_VALUES * typical).maximum(tuning.LEAST_SPREAD * self.spread).where(typical > 0, self.spread)
+        )
+        return replace(self, spread=self.spread.minimum(most), surplus=(self.spread - most).relu())
 
     def __call__(self, value: Tensor) -> Tensor:
         return torch.minimum((value - self.median).abs() + self.spread, 2 * (value.abs() + self.floor))
