@@ -41,6 +41,11 @@ FIGURES = {
     "merton-entropy": ["problem=merton_entropy", "gamma=0.05"],
     "game": ["problem=game", "problem.agents=25"],
 }
+# The paper's method holds only at the times and states of its own window. A longer one needs fewer iterations.
+LONG_WINDOW = {
+    "paper": ["method.window=100", "method.steps=10000", "iterations=20"],
+    "paper_printed": ["method.window=100", "method.steps=10000"],
+}
 
 _ERRORS = "error_control", "error_value"
 _SQUARED = "Errors are relative and squared, as in the paper; sd is over seeds."
@@ -117,9 +122,7 @@ def figures() -> Experiment:
         def cells(runs: Runs) -> list[Cell]:
             return [name, method, _iterations(runs), *(_spread(runs, key)[0] for key in keys), _statuses(runs)]
 
-        # Networks that see t hold only on the window that they are trained on.
-        is_longer = method == "paper_printed" and name == "lq-standard-T100"
-        return Row(name, FIGURES[name] + ["method.window=100", "method.steps=10000"] * is_longer, cells)
+        return Row(name, FIGURES[name] + (LONG_WINDOW.get(method, []) if name == "lq-standard-T100" else []), cells)
 
     columns = ["figure", "method", "iterations", *keys, "runs"]
     return Experiment(columns, lambda method: [row(method, name) for name in FIGURES], _SQUARED)
