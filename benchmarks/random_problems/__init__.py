@@ -1,6 +1,7 @@
 """Seeded random problems with known answers, of the kinds that trouble solvers.
 
 Seeds below `HELD_OUT` are for development. The others are for measuring a finished solver, once.
+docs/results.md says which of those have been spent.
 """
 
 from benchmarks.random_problems import formulas, keywords, planes, sums

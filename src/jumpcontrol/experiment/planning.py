@@ -74,7 +74,7 @@ def plan(overrides: Sequence[str], given: Problem | None = None) -> Plan:
     else:
         _refuse_other_problems(keys)
         problem, description, folders = given, None, []
-    _check(problem, values["method"]["name"])
+    _check(problem, str(values["method"]["name"]))
     built_in, arguments = describe(problem) or (None, {})
     if built_in and description is None:
         description = {"_target_": f"{type(problem).__module__}.{type(problem).__name__}", **arguments}

@@ -1,6 +1,5 @@
 """Whether training has blown up, and the likely cause in words."""
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -35,7 +34,7 @@ class Bubble:
     """
 
     rollouts: int = 0
-    size: float = math.inf
+    size: float = 0.0
 
     def cause_after(self, margin: float, value: Tensor, spread: Tensor) -> str:
         """Count a rollout, given its `Lesson.margin`, the `value [n]` at the initial state and its `spread [n]`."""

@@ -60,10 +60,7 @@ class GeneratorSettings:
             if getattr(self, name) not in choices:
                 raise InputError(f"{name} must be one of {', '.join(choices)}, got {getattr(self, name)!r}")
         for name, limit in _LIMITS.items():
-            value, least = (
-                getattr(self, name),
-                _LEAST.get(name, 1),
-            )
+            value, least = getattr(self, name), _LEAST.get(name, 1)
             if value is not None and not least <= value <= limit:
                 raise InputError(f"{name} must be a whole number from {least} to {limit}, got {value!r}")
         for name in ("actor_lr", "critic_lr", "tolerance"):

@@ -45,10 +45,9 @@ class ValueScale:
     def narrowed(self, returns: Tensor) -> "ValueScale":
         """So that errors count where values are of a typical size, though many `returns [·,n]` are far larger."""
         typical = returns.abs().median(0).values
+        most = (tuning.TYPICAL_VALUES * typical).maximum(tuning.LEAST_SPREAD * self.spread)
         # Most returns are 0 until the critic has met the terminal reward.
-        most = (
-            (tuning.TYPICAL_VALUES * typical).maximum(tuning.LEAST_SPREAD * self.spread).where(typical > 0, self.spread)
-        )
+        most = most.where(typical > 0, self.spread)
         return replace(self, spread=self.spread.minimum(most), surplus=(self.spread - most).relu())
 
     def __call__(self, value: Tensor) -> Tensor:
