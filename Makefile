@@ -36,7 +36,9 @@ $(INSTALLED): pyproject.toml constraints.txt
 	$(PIP) --editable ".[dev]"
 	touch $@
 
+# Many tests start Python again, and each would compile the package if bytecode is not being kept.
 test: install
+	$(BIN)/python -m compileall -q src
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --quiet --numprocesses 2 --dist worksteal
 
 lint: install

@@ -1,6 +1,7 @@
 import gc
 import os
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -21,6 +22,17 @@ def private_caches(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         for name in ("JUMPCONTROL_CACHE", "WANDB_CACHE_DIR", "WANDB_CONFIG_DIR"):
             patch.setenv(name, str(tmp_path_factory.mktemp(name.lower())))
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def method_settings_composed_once():
+    """Hydra takes a tenth of a second, and hundreds of runs ask for the same few methods' settings."""
+    from jumpcontrol.experiment.overrides import compose
+
+    composed = cache(compose)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("jumpcontrol.experiment.methods.compose", lambda overrides: composed(tuple(overrides)))
         yield
 
 
