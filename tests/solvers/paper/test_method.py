@@ -147,3 +147,10 @@ def test_a_blow_up_names_its_cause(method, spoiled, cause, model):
 def test_a_bad_setting_is_named(key, value):
     with pytest.raises(InputError, match=key):
         paper_module(Steering(), 0.0, **TINY | {key: value})
+
+
+@pytest.mark.parametrize(("unit", "end"), [(None, 1.0), (0.5, 4.0)])
+def test_the_networks_see_time_from_the_windows_middle_in_the_given_unit(unit, end):
+    method = paper_module(LQ(dim=1), 0.0, window=4.0, time_input=True, time_unit=unit, **TINY).method
+    seen = method.actor.inputs(torch.tensor([[0.0], [2.0], [4.0]]), torch.ones(3, 1), method.system)
+    assert seen[0, :, 0].tolist() == [-end, 0.0, end]

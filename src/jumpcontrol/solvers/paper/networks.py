@@ -28,7 +28,7 @@ def build_networks(
     x = region.sample(_PILOT_STATES, rng).to(like)
     t = torch.linspace(0, hyper.window, _PILOT_STATES).to(like)[:, None]
     sees_time = settings.time_input or region.time_span > 0
-    inputs = _input_scaling(system, x, hyper.window if sees_time else None)
+    inputs = _input_scaling(system, x, hyper.window / 2, settings.time_unit, sees_time)
     unit = region.action_scale if settings.action_scale is None else torch.tensor(settings.action_scale)
     low, high, scale = (
         vector.expand_as(problem.action_low).reshape(system.agents, -1).tolist()
@@ -73,8 +73,8 @@ def _value_scaling(
     return torch.where(is_usable, level, 0), torch.where(is_usable, unit, 1)
 
 
-def _input_scaling(system: System, x: Tensor, window: float | None) -> dict[str, Any]:
-    """Time runs from −1 to 1 over the window; observations get mean 0 and variance 1 at the states `x`."""
+def _input_scaling(system: System, x: Tensor, middle: float, unit: float | None, sees_time: bool) -> dict[str, Any]:
+    """Time counts from the window's `middle`, by default from −1 to 1. Observations are standardised at the states `x`."""
     seen, states = system.observe(x).double(), system.states
     floor = torch.full_like(seen[0, 0], -math.inf)
     if not system.has_observation:
@@ -82,7 +82,7 @@ def _input_scaling(system: System, x: Tensor, window: float | None) -> dict[str,
         floor = torch.where(positive, states.low, floor)
     spread, centre = torch.std_mean(log_above(seen, floor), 0)
     gain = 1 / torch.where(spread > 1e-6 * centre.abs(), spread, torch.where(centre == 0, 1, centre.abs()))
-    time_gain, time_offset = (0.0, 0.0) if window is None else (2 / window, -1.0)
+    time_gain, time_offset = (1 / (unit or middle), -middle / (unit or middle)) if sees_time else (0.0, 0.0)
     return {
         "gain": [[time_gain, *row] for row in gain.tolist()],
         "offset": [[time_offset, *row] for row in (-centre * gain).tolist()],

@@ -14,7 +14,7 @@ _CHOICES = {
     "advantage": ("plain", "corrected", "paired"),
 }
 _LIMITS = {"iterations": 10**9, "k_critic": 10**4, "k_actor": 10**4, "batch_size": 10**5, "steps": 10**6}
-_POSITIVE = ("actor_lr", "critic_lr", "flow_lr", "window", "action_scale", "initial_std")
+_POSITIVE = ("actor_lr", "critic_lr", "flow_lr", "window", "time_unit", "action_scale", "initial_std")
 # Algorithm 1 has a continuous action, no decision to stop, and discounted values.
 _UNSUPPORTED = ("stopping", "action_choices", "average_reward")
 
@@ -48,6 +48,7 @@ class PaperSettings:
     initial_std: float = 0.3
     time_input: bool = False
     standardise_value: bool = False
+    time_unit: float | None = None
 
     def __post_init__(self) -> None:
         for key, choices in _CHOICES.items():
