@@ -74,7 +74,7 @@ def _value_scaling(
 
 
 def _input_scaling(system: System, x: Tensor, middle: float, unit: float | None, sees_time: bool) -> dict[str, Any]:
-    """Time counts from the window's `middle`, by default from −1 to 1. Observations are standardised at the states `x`."""
+    """Time counts from the window's `middle`, by default from −1 to 1. Observations are standardised at `x`."""
     seen, states = system.observe(x).double(), system.states
     floor = torch.full_like(seen[0, 0], -math.inf)
     if not system.has_observation:
