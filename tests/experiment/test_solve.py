@@ -127,6 +127,15 @@ def test_a_finished_run_goes_on_to_a_smaller_tolerance(tmp_path):
     assert RunFolder(tmp_path).read_config().method["tolerance"] == 1e-12
 
 
+@pytest.fixture
+def usual_ctrl_c():
+    """A shell starts background jobs with Ctrl-C ignored, and `solve` leaves that as it is."""
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, earlier)
+
+
+@pytest.mark.usefixtures("usual_ctrl_c")
 @pytest.mark.parametrize("moment", ["training", "verifying"])
 def test_ctrl_c_leaves_the_answer_so_far_on_the_exception_and_in_a_file(moment, tmp_path, monkeypatch, capsys):
     def ctrl_c(*_, **__):
