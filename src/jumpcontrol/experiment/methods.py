@@ -162,8 +162,8 @@ def _composed(overrides: tuple[str, ...], file_times: tuple[int, ...]) -> DictCo
 
 
 def settings_of(method: Method) -> Any:
-    solver, values = SOLVERS[method["name"]], {key: value for key, value in method.items() if key != "name"}
-    return build(solver.Settings, {**solver.earlier, **values}, "method.")
+    values = {key: value for key, value in method.items() if key != "name"}
+    return build(SOLVERS[method["name"]].Settings, values, "method.")
 
 
 def obstacle(method: Method, problem: Problem, gamma: float) -> str | None:

@@ -2,10 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from types import MappingProxyType
 from typing import Any, Protocol
 
 from torch import Tensor
@@ -85,7 +84,6 @@ class Solver(ABC):
 
     Attributes:
         Settings: a dataclass of the `method.*` keys.
-        earlier: for settings that an older run's config lacks, the values that it ran with.
         precision: the default of `trainer.precision`.
         trains: whether it takes iterations, a model and an optimizer, and writes checkpoints.
         needs_slopes: whether an action must act smoothly, since it is improved along gradients.
@@ -93,7 +91,6 @@ class Solver(ABC):
     """
 
     Settings: Any
-    earlier: Mapping[str, Any] = MappingProxyType({})
     precision = "64-true"
     trains = False
     needs_slopes = True
