@@ -181,28 +181,10 @@ def test_the_midpoint_rule_is_of_second_order_without_noise():
     assert errors[0] / errors[1] == pytest.approx(4, rel=0.15)
 
 
-@pytest.mark.parametrize(
-    ("given", "slope"),
-    [
-        (
-            jumps_of([1.0], [2.0]) | {"jump_intensity": lambda t, x, u: u[:, 0], "terminal_reward": lambda x: x[:, 0]},
-            2.0,
-        ),
-        (
-            # The chance to survive is Φ(1 + u) − exp(−2u) Φ(u − 1).
-            NOISE
-            | {
-                "drift": lambda t, x, u: u,
-                "state_bounds": POSITIVE,
-                "boundary": "exit",
-                "terminal_reward": lambda x: 1,
-            },
-            math.exp(-2),
-        ),
-    ],
-    ids=["rate", "exit"],
-)
-def test_the_log_chance_supplies_the_gradient_that_paths_miss(given, slope):
+def test_the_log_chance_supplies_the_gradient_that_paths_miss():
+    """The chance to survive is Φ(1 + u) − exp(−2u) Φ(u − 1)."""
+    given = NOISE | {"drift": lambda t, x, u: u, "terminal_reward": lambda x: 1}
+    given, slope = given | {"state_bounds": POSITIVE, "boundary": "exit"}, math.exp(-2)
     u = torch.ones(20_000, 1, dtype=torch.float64, requires_grad=True)
     paths = run(system_of(**given, horizon=1, discount=0), 4, 0.25, action=u, paths=len(u))
     earned = paths.earned[:, 0]

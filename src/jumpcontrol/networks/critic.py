@@ -41,12 +41,20 @@ class PerceptronCritic(Critic):
         seen = view.observe(x).unflatten(0, (-1, agents)).diagonal(dim1=1, dim2=2).permute(2, 0, 1)
         return self._value(t.unflatten(0, (-1, agents)).transpose(0, 1), seen).T.flatten()
 
+    def local_value(self, t: Tensor, x: Tensor) -> Tensor:
+        """`[B]`: the local solution's part."""
+        return 0 * x[:, 0] if self.local is None else _quadratic(*self.local(t, x)[1:])
+
     def _value(self, t: Tensor, seen: Tensor) -> Tensor:
         value, plan = (self.inputs.clock(t) @ self.level)[..., 0], None
         if self.local is not None:
             plan, away, terms = self.local(t[0], seen[0])
-            value = value + terms[:, 0] + (terms[:, 1:] * away).sum(1)
+            value = value + _quadratic(away, terms)
         z = self.inputs(t, seen, plan)
         outputs, states = self.network(z)[0], self.inputs.states
         correction = outputs[..., 0] + (outputs[..., 1:] * z[..., :states]).sum(-1) * states**-0.5
         return value + self.unit[..., 0] * correction
+
+
+def _quadratic(away: Tensor, terms: Tensor) -> Tensor:
+    return terms[:, 0] + (terms[:, 1:] * away).sum(1)

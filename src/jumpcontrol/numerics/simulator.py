@@ -22,8 +22,8 @@ class Step:
         escaped: `[B]`, whether the step crossed a bound that the process must not, and was held back.
         exited, share: `[B]`, and the share `[B,1]` of the step that had passed by then; 1 for the other paths.
         pushes, push_reward: `[B,d]`, not negative, at reflecting faces, and what they earned, `[B,n]`.
-        log_chance: `[B]`, the log-probability of the step's exit and number of jumps, if a gradient is being
-            taken. They depend on the action, but not along the path: only this term's gradient sees that.
+        log_chance: `[B]`, the log-probability that the step exits or not as it does, if a gradient is being
+            taken. That depends on the action, but not along the path: only this term's gradient sees it.
     """
 
     state: Tensor
@@ -58,9 +58,6 @@ def euler_step(
     rates = None if noise.events else system.rates(t, at, u)
     events = noise.events if rates is None else events_of(system, rates.detach() * dt, noise)
     assert events is not None
-    if rates is not None and rates.requires_grad:
-        chance = (-rates * dt).sum(1).index_add(0, events.path, rates[events.path, events.source].log())
-        step.log_chance = chance if step.log_chance is None else step.log_chance + chance
     if not events.path.numel():
         return step
     if system.states.free and not system.has_intensity:

@@ -19,19 +19,19 @@ T = torch.zeros(3, 1)
 # The class, its number of states, the iterations, and the largest squared error. Without training, that is about 1.
 DRAWN = {
     "exit": (keywords.Survival, 1, 256, 0.5),
-    "reflect": (keywords.Workloads, 1, 128, 0.25),
-    "constrain": (keywords.Households, 1, 128, 0.25),
-    "wrap": (keywords.Rotors, 1, 96, 0.15),
-    "integer_states": (keywords.Regimes, 2, 96, 0.25),
-    "stopping": (keywords.Basket, 2, 128, 0.15),
-    "action_choices": (keywords.Switches, 1, 320, 0.5),
-    "average_reward": (keywords.LongRun, 1, 64, 0.1),
-    "action_bounds": (EXTENSIONS["action_bounds"], 2, 128, 0.4),
-    "discount": (EXTENSIONS["discount"], 2, 96, 0.2),
+    "reflect": (keywords.Workloads, 1, 192, 0.25),
+    "constrain": (keywords.Households, 1, 160, 0.25),
+    "wrap": (keywords.Rotors, 1, 96, 0.08),
+    "integer_states": (keywords.Regimes, 2, 96, 0.2),
+    "stopping": (keywords.Basket, 2, 128, 0.08),
+    "action_choices": (keywords.Switches, 1, 256, 0.3),
+    "average_reward": (keywords.LongRun, 1, 64, 0.05),
+    "action_bounds": (EXTENSIONS["action_bounds"], 2, 96, 0.25),
+    "discount": (EXTENSIONS["discount"], 2, 64, 0.15),
     "dates": (EXTENSIONS["dates"], 2, 96, 0.2),
     "stopping_dates": (EXTENSIONS["stopping_dates"], 2, 192, 0.25),
     "impulse_dim": (EXTENSIONS["impulse_dim"], 3, 256, 0.4),
-    "recursive": (EXTENSIONS["recursive"], 2, 128, 0.2),
+    "recursive": (EXTENSIONS["recursive"], 2, 224, 0.1),
 }
 
 

@@ -57,6 +57,13 @@ def test_a_plan_far_from_the_start_meets_a_heavy_terminal_penalty():
     assert max(errors_of(case("quadcopter"), queries(method)).values()) < 1e-3
 
 
+def test_training_does_not_spoil_a_local_solution_that_is_nearly_right():
+    """With the critic's unit that of the whole value, its noise grew until the action's error was 0.08."""
+    method = train(prepared(case("tuberculosis"), iterations=96, **LEAN))
+    assert max(errors_of(case("tuberculosis"), queries(method)).values()) < 1e-3
+    assert method.recent["surprise"] < 0.02
+
+
 def test_a_better_peak_past_a_valley_is_planned_for():
     """At the near peak the action at the start is 0."""
     problem = case("two_peaks")

@@ -14,6 +14,7 @@ from jumpcontrol.networks.answer import Answer
 from jumpcontrol.problems.lq import LQ
 from jumpcontrol.problems.merton import EntropyMerton, Merton
 from jumpcontrol.solvers.generator.diagnosis import infinite_value
+from jumpcontrol.solvers.generator.schedule import Schedule
 from jumpcontrol.solvers.generator.settings import GeneratorSettings
 
 SMALL = {"batch_size": 32, "hidden": 8, "paths": 64, "steps_per_rollout": 6, "batches": 8, "local": False}
@@ -64,6 +65,15 @@ def test_it_stops_once_a_round_changes_little_and_goes_on_with_a_smaller_toleran
     stricter = prepared(LQ(dim=1), tolerance=1e-9, max_iterations=144, **SMALL)
     stricter.restore(module.snapshot())
     assert train(stricter).iteration == 144
+
+
+def test_after_giving_up_only_a_larger_budget_trains_further():
+    schedule = Schedule(iteration=640, end=640, count=1, setbacks=2, budget=4000)
+    schedule.set_back()
+    schedule.plan(None, 4000, 1e-3)
+    assert schedule.end == 640
+    schedule.plan(None, 8000, 1e-3)
+    assert schedule.end > 640
 
 
 @pytest.mark.parametrize("harm", [torch.nan, 3.0], ids=["not a number", "a worse policy"])

@@ -1,5 +1,6 @@
 """Which of two policies earns more, by simulation on common noise."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -14,8 +15,12 @@ _PATHS, _MOST_STEPS, _REFRESH = 64, 150, 15
 
 
 @torch.no_grad()
-def gains(paths: Paths, first: Answer, second: Answer, gamma: float) -> Tensor:
-    """`[B]`: the first policy's return less the second's, as a share of their typical size, from each of B starts."""
+def gains(paths: Paths, first: Answer, second: Answer, gamma: float, trained: bool = False) -> Tensor:
+    """`[B]`: the first policy's return less the second's, as a share of their typical size, from each of B starts.
+
+    Where the steps run out, the lower of the two critics stands for the rest if they are `trained`. Otherwise the last
+    reward stands for as long again.
+    """
     system, region, answers = paths.system, paths.region, (first, second)
     start = Position.at(0.0, region.sample(_PATHS, torch.Generator().manual_seed(0)))
     generators = [torch.Generator().manual_seed(1) for _ in answers]
@@ -47,16 +52,17 @@ def gains(paths: Paths, first: Answer, second: Answer, gamma: float) -> Tensor:
         if not any(bool((p.alive & (p.t[:, 0] < span)).any()) for p in positions):
             break
     for i, (t, x) in enumerate((p.t, p.x) for p in positions):
-        # Where the steps ran out, the last reward stands for as long again.
         rest = rewards[i] * t.minimum(span - t) + (system.terminal_reward(x) if system.horizon else 0)
+        rest = torch.minimum(first.value(t, x), second.value(t, x)) if trained else rest
         earned[i] = own(earned[i] + (weights[i] * rest).where(weights[i] > 0, 0)).nan_to_num(-1e30, -1e30, -1e30)
     size = torch.minimum(earned[0].abs().median(), earned[1].abs().median()) + 1e-30
     return ((earned[0] - earned[1]) / size).clamp(-1, 1)
 
 
-def is_clearly_better(paths: Paths, first: Answer, second: Answer, gamma: float) -> bool:
-    """By more than the simulation's noise, and than its step's bias. Never in a game, which has no one objective."""
+def lead(paths: Paths, first: Answer, second: Answer, gamma: float) -> float:
+    """The mean of `gains`, less three standard errors. There is none in a game, which has no one objective."""
     if paths.system.agents > 1:
-        return False
-    found = gains(paths, first, second, gamma)
-    return bool(found.mean() > 3 * found.std() / len(found) ** 0.5 + 3e-3)
+        return -math.inf
+    found = gains(paths, first, second, gamma, trained=True)
+    found = found.clamp_max(found.quantile(0.9))  # else one path on which the second fails would hide a lead as noise
+    return float(found.mean() - 3 * found.std() / len(found) ** 0.5)

@@ -13,6 +13,8 @@ from jumpcontrol.solvers.training.method import Team
 
 # An error of more than this many typical ones counts in proportion, and not squared (Huber, 1964).
 _OUTLIER = 3.0
+# Nor is a critic's error of this share of its size one. Else a region with few states would never be fitted.
+_NO_OUTLIER = 0.2
 
 
 def by_agent(rows: Tensor, agents: int) -> Tensor:
@@ -27,9 +29,11 @@ def typical(sizes: Tensor, weight: Tensor, agents: int = 1) -> Tensor:
     return (sizes.minimum(cap) * weight).sum(1) / weight.sum(1)
 
 
-def robust(sizes: Tensor) -> Tensor:
-    """Weights `[B]` that keep a few large `sizes` from deciding a step."""
-    return (_OUTLIER * sizes.clamp_max(sizes.quantile(0.9)).mean() / sizes.clamp_min(1e-30)).clamp_max(1)
+def robust(sizes: Tensor, least: float = 0.0) -> Tensor:
+    """Weights `[B]` that keep a few large `sizes` from deciding a step. None below `least` is large."""
+    return (
+        (_OUTLIER * sizes.clamp_max(sizes.quantile(0.98)).mean()).clamp_min(least) / sizes.clamp_min(1e-30)
+    ).clamp_max(1)
 
 
 def with_sizes(targets: Targets, unit: Tensor, team: Team) -> tuple[Targets, Tensor]:
@@ -49,7 +53,7 @@ def with_sizes(targets: Targets, unit: Tensor, team: Team) -> tuple[Targets, Ten
 def without_outliers(targets: Targets) -> Targets:
     """A path through a singularity of the model gives targets that would spoil the fit everywhere else."""
     miss = _misses(targets)
-    limit = (5 * miss[targets.weight > 0].quantile(0.9)).clamp_min(0.5)
+    limit = (5 * miss[targets.weight > 0].quantile(0.9)).clamp_min(1.5)
     return replace(targets, weight=targets.weight / (1 + (miss / limit) ** 2))
 
 
@@ -100,4 +104,4 @@ def critic_loss(critic: PerceptronCritic, system: System, batch: Targets, value_
     (slope,) = torch.autograd.grad(value.sum(), x, create_graph=True)
     miss = ((slope - batch.slope - batch.slope_error) * batch.length * ~system.states.integer).square().sum(1)
     miss = (miss + value_weight * (value - batch.value - batch.error).square()) / batch.size**2
-    return (miss * robust(miss.detach().sqrt())).mean()
+    return (miss * robust(miss.detach().sqrt(), _NO_OUTLIER)).mean()

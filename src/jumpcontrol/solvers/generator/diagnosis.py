@@ -38,8 +38,8 @@ def undefined_coefficient(system: System, rollout: Rollout) -> str:
 
 def has_run_away(targets: Targets, unit: Tensor) -> bool:
     """`unit` is that of the networks that were last kept. Also true if no path is left."""
-    values = targets.value[targets.weight > 0]
-    return not (len(values) > 1 and bool((values - values.median()).abs().median() < _RUNAWAY * unit.max()))
+    slopes = (targets.slope * targets.length).norm(dim=1)[targets.weight > 0]
+    return not (len(slopes) > 1 and bool(slopes.median() < _RUNAWAY * unit.max()))
 
 
 @torch.no_grad()

@@ -20,12 +20,12 @@ from jumpcontrol.networks.critic import PerceptronCritic
 from jumpcontrol.numerics.region import Region
 from jumpcontrol.solvers.generator import diagnosis, units
 from jumpcontrol.solvers.generator.actor import actor_loss
-from jumpcontrol.solvers.generator.comparison import is_clearly_better
+from jumpcontrol.solvers.generator.comparison import lead
 from jumpcontrol.solvers.generator.critic import critic_loss, move_level, surprise, with_sizes, without_outliers
 from jumpcontrol.solvers.generator.equation import Equation
 from jumpcontrol.solvers.generator.recipe import recipe_for
 from jumpcontrol.solvers.generator.sampling import Rollout
-from jumpcontrol.solvers.generator.schedule import Schedule, change_between
+from jumpcontrol.solvers.generator.schedule import Schedule, change_between, relative_change
 from jumpcontrol.solvers.generator.settings import GeneratorSettings
 from jumpcontrol.solvers.generator.start import choose_start
 from jumpcontrol.solvers.generator.targets import Targets, returns, taught
@@ -36,6 +36,10 @@ from jumpcontrol.solvers.training.soap import Soap
 _TAUGHT = 64
 # So many rollouts examine a start. It needs no training if its squared errors are that share of the tolerance.
 _EXAMINED, _EXACT = 3, 1e-3
+# A policy may seem to earn this share less than another by the error of the simulation's steps alone.
+_STEP_BIAS = 3e-3
+# Between these losses of the critic, a rollout serves for the recipe's number of batches.
+_USUAL_LOSSES = (1e-3, 1e-2)
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,7 @@ class GeneratorMethod(Method):
     actor: PerceptronActor
     critic: PerceptronCritic
     target: PerceptronCritic
-    polyak = 0.7
+    polyak = 0.85
 
     def __init__(
         self,
@@ -110,16 +114,14 @@ class GeneratorMethod(Method):
         if rollout is not None:
             self.paths.renew(rollout, new.t, new.x, new.weight, self.equation.answer)
             units.rescale_actor(self.finer, self.recipe, self._batch(), team)
-        units.rescale_critics(critics, usual, 0.3 if self.iteration else 1.0)
+        units.rescale_critics(critics, self._batch(), usual, 0.3 if self.iteration else 1.0, team)
         if self.iteration < _TAUGHT and self.start.kind != "earlier":  # untrained, its unit changes no value
             self.kept.critic.unit = self.critic.unit.maximum(self.kept.critic.unit)  # type: ignore[arg-type]
         if schedule.count < 2 and not (self._is_examined or schedule.is_warm):
             some, rate = self._batch(4), 0.15 * schedule.pace * min(1, 100 / (self.iteration + 1))
             units.standardise(self.paths, critics, some.t, some.x, rate, team)
         self.recent["surprise"], self._curve = self._shared(surprise(new)), {}
-        return Batches(
-            self.iteration, min(1 if self._is_examined else self.recipe.batches, schedule.end - self.iteration)
-        )
+        return Batches(self.iteration, min(self._batches(), schedule.end - self.iteration))
 
     def accumulate(self, piece: Batches, critic_due: bool) -> None:
         recipe, schedule = self.recipe, self.schedule
@@ -144,8 +146,10 @@ class GeneratorMethod(Method):
         if self.iteration == _EXAMINED and self.start.is_answer:
             self.kept.critic.load_state_dict(self.critic.state_dict())
             left = self._shared(max(self.recent["surprise"] ** 2, 10 * self.recent["actor_loss"]))
-            if left < _EXACT * self.settings.tolerance and not self.settings.iterations:
-                schedule.end, schedule.change = self.iteration, left
+            # Without a horizon a local solution is constant in time, so it cannot be exact if the problem is not.
+            may_be_exact = self.start.kind == "earlier" or self.system.horizon or not self.region.time_span
+            if may_be_exact and left < _EXACT * self.settings.tolerance and not self.settings.iterations:
+                schedule.end, schedule.error = self.iteration, left
                 return
         if self.deadline < math.inf:  # the learning rates reach zero by then
             self.haste = self._shared(
@@ -166,7 +170,7 @@ class GeneratorMethod(Method):
         is_early = self.schedule.count < 2 and not self.start.is_answer
         rollout, distrust = self.paths.roll_out(), max(0.0, 2 * self.schedule.pace - 1) * is_early
         new, cause = (
-            returns(rollout, self.paths, self.equation, distrust),
+            returns(rollout, self.paths, self.equation, distrust, min(1.0, self._loss() / _USUAL_LOSSES[1])),
             diagnosis.undefined_coefficient(self.system, rollout),
         )
         self.actor.requires_grad_(True)
@@ -179,11 +183,24 @@ class GeneratorMethod(Method):
         if not self._shared(has_failed):
             return rollout, new
         self._go_back()
+        self.schedule.set_back()
         return self._sample(may_go_back=False)
 
     def _give_up_if(self, cause: str) -> None:
         if self._shared(bool(cause)):
             raise DivergedError(f"training blew up at iteration {self.iteration}: {cause or 'on another device'}")
+
+    def _batches(self) -> int:
+        """Targets that stay far from the critic are noisy, or move with it. Either way they are renewed sooner."""
+        if self._is_examined or not self.schedule.count:
+            return 1 if self._is_examined else self.recipe.batches
+        loss = self._loss()
+        factor = (min(max(loss, _USUAL_LOSSES[0]), _USUAL_LOSSES[1]) / loss) ** (1 / 3)
+        most = 2.0 if self.schedule.count > 1 else 1.0  # at first, values must still be carried far back
+        return max(round(min(most, factor) * self.recipe.batches), min(4, self.recipe.batches))
+
+    def _loss(self) -> float:
+        return self._shared(self.recent["critic_loss"]) + 1e-30
 
     def _batch(self, times: int = 1) -> Targets:
         return self.targets.draw(times * self.recipe.batch_size, self.system.agents, self.paths.generator)
@@ -191,16 +208,27 @@ class GeneratorMethod(Method):
     @torch.no_grad()
     def _review(self) -> None:
         """Keep the round's networks, or go back to the last that were kept if those earn more."""
-        kept, now = self.kept, Answer(self.system, self.actor, self.critic)
-        change = float(change_between(kept, now, self.region, *self.visited(), self.paths.generator))
+        schedule, kept, now, visited = (
+            self.schedule,
+            self.kept,
+            Answer(self.system, self.actor, self.critic),
+            self.visited(),
+        )
+        change = float(change_between(kept, now, self.region, *visited, self.paths.generator))
         self._give_up_if(diagnosis.infinite_value(self.paths, now) if self.iteration > _TAUGHT and change > 0.3 else "")
-        has_rival = self.start.is_answer or self.schedule.count > 0
-        if self._shared(
-            math.isnan(change) or (has_rival and is_clearly_better(self.paths, kept, now, self.equation.gamma))
-        ):
+        has_rival = self.start.is_answer or schedule.count > 0
+        loss = lead(self.paths, kept, now, self.equation.gamma) if has_rival else -math.inf
+        if self._shared(math.isnan(change) or loss > _STEP_BIAS):
             self._go_back()
+            schedule.set_back()
             return
-        self.schedule.review(self._shared(change), self._shared(self.recent["critic_loss"]))
+        schedule.review(self._shared(change), self._loss())
+        is_local = self.start.kind == "local" and not kept.actor.network.head.weight.any()  # type: ignore[union-attr, operator]
+        has_new_value = relative_change(now.value(*visited), kept.value(*visited)) > self.settings.tolerance / 10
+        if self._shared(is_local and loss > 0 and not has_new_value):
+            self._go_back()
+            schedule.confirm_start()
+            return
         kept.actor.load_state_dict(self.actor.state_dict())
         kept.critic.load_state_dict(self.critic.state_dict())
 
@@ -210,9 +238,10 @@ class GeneratorMethod(Method):
             critic.load_state_dict(self.kept.critic.state_dict())
         for optimizer in (self.actor_optimizer, self.critic_optimizer):
             optimizer.state.clear()
-        self.newest, self.paths.width = None, self.region.spread
+        self.newest = None
+        if self.schedule.count < 2:  # it is still being adapted
+            self.paths.width = self.paths.least_width
         self.paths.restart()
-        self.schedule.set_back()
 
     def _plan(self) -> None:
         self.schedule.plan(self.settings.iterations, self.settings.max_iterations, self.settings.tolerance)

@@ -23,9 +23,9 @@ class Recipe:
         time_functions: how many smooth functions of time they see.
         paths, steps_per_rollout: the size of a rollout.
         step_size: the share of the region's spread that a step may cover. It causes no bias.
-        trace: the λ of TD(λ) (Sutton, 1988). Lower is less noisy, and slower to carry values back in time.
+        trace: the λ of TD(λ) (Sutton, 1988) without noise. Lower is less noisy, and carries values back more slowly.
         points: how many points stand for the generator in a return. With more noise sources, they are sampled.
-        batches, batch_size: so many iterations, each on so many states, follow each rollout.
+        batches, batch_size: about so many iterations, each on so many states, follow each rollout.
         value_weight: of a value's squared error, beside that of its gradient over one spread.
         optimizer: "soap" (Vyas et al., 2024) or "adam", with the first learning rates `actor_lr` and `critic_lr`.
         trust: the actor's rate is halved while the costates differ from the critic's gradient by this share.
@@ -47,7 +47,7 @@ class Recipe:
     batch_size: int = 384
     value_weight: float = 0.3
     optimizer: str = "soap"
-    actor_lr: float = 1.2e-2
+    actor_lr: float = 1.6e-2
     critic_lr: float = 2e-2
     trust: float = 0.5
     whole_generator: bool = False
@@ -62,20 +62,19 @@ class Recipe:
 
 def recipe_for(system: System, region: Region, traits: Traits, settings: GeneratorSettings) -> Recipe:
     agents, cells = system.agents, len(region.time_nodes)
-    # Where only the value's curvature restrains an action, the actor would exploit every ripple of the critic.
-    is_delicate = traits.steers_noise and bool((traits.costs <= 1e-9 * traits.costs.abs().max()).any())
     recipe = Recipe(
         local=True,
         model="gaussian" if traits.gaussian else "flow",
         hidden=64 if agents == 1 else 32,
         time_functions=min(2 + cells // 8 * 2, 32) if region.time_span else 0,
-        trace=0.98 if traits.pathwise else 0.85,
-        critic_lr=2e-2 if traits.pathwise and not is_delicate else 1e-2,
-        value_weight=30.0 if traits.jumps_out else 0.3,
-        whole_generator=traits.steers_noise or traits.jumps_out,
-        actor_lr=4e-3 if is_delicate else 1.2e-2,
-        trust=0.05 if is_delicate else 0.5,
+        batches=16 if traits.pathwise else 8,
     )
+    if traits.steers_noise:  # the best action depends on the critic's curvature, which large steps make rough
+        recipe = replace(recipe, whole_generator=True, actor_lr=5e-3, critic_lr=1e-2, trust=0.2)
+    if system.states.can_exit:  # paths are short, and the likelihood ratio of an exit is noisy
+        recipe = replace(recipe, paths=384, steps_per_rollout=16, actor_lr=8e-3, critic_lr=4e-3)
+    if traits.jumps_out:  # a path's gradient misses how the chance of such a jump changes, so values count for more
+        recipe = replace(recipe, whole_generator=True, value_weight=30.0)
     given = {name: value for name in asdict(recipe) if (value := getattr(settings, name, None)) not in (None, "auto")}
     recipe = replace(recipe, **given)
     return replace(

@@ -27,6 +27,8 @@ _RENEWAL, _BESIDE, _JITTER = 0.5, 0.4, 0.6
 _RESTING = 0.05
 # A step is chosen anew after so many.
 _REFRESH = 6
+# Paths differ from a plan by this share of the way that it goes, if only through the error of their steps.
+_OFF_PLAN = 0.05
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Rollout:
     ends: list[Position]
     lengths: Tensor  # [S,B,1]: of the steps, were no path to exit
     weights: Tensor  # [S,B]
+    noises: Tensor  # [S,B,1]: each step's largest variance, in squared lengths
 
 
 @dataclass
@@ -47,7 +50,7 @@ class Paths:
     Attributes:
         powers: as in `Traits`.
         plan: the local solution, along whose path some start.
-        width: `[d]`, how widely they are spread.
+        width: `[d]`, how widely they are spread, and never less than `least_width`.
         beside: `[B]`, which began beside another. None begins beside those, or the cloud would grow without end.
     """
 
@@ -60,7 +63,9 @@ class Paths:
     generator: torch.Generator
 
     def __post_init__(self) -> None:
-        self.width, self.last_time = self.region.spread.clone(), last_time(self.system, self.region)
+        way = 0 if self.plan is None else self.plan.states.std(0) * ~(self.powers | self.system.states.wrapped)
+        self.least_width = self.region.spread.clamp_min(_OFF_PLAN * way)
+        self.width, self.last_time = self.least_width.clone(), last_time(self.system, self.region)
         self.limit = AdaptiveStep(self.system, self.region, self.behaviour, self.generator, self.recipe.step_size).limit
         self.restart()
 
@@ -79,16 +84,21 @@ class Paths:
         if plan is None:
             return t, x
         knot = (when[:, 0] * len(plan.times)).long().clamp_max(len(plan.times) - 1)
-        along = self._moved(self.system.states.fold(plan.states[knot]), x - region.centre)
+        planned = self.system.states.fold(plan.states[knot])
+        stretch = torch.where(
+            self.powers, self.length(planned) / self.length(region.centre), self.least_width / region.spread
+        )
+        along = self._moved(planned, (x - region.centre) * stretch)
         return plan.times[knot, None] * (when > 0) if self.system.horizon else t, along.where(when > 0, x)
 
-    def length(self, x: Tensor) -> Tensor:
-        """`[B,d]`: the distance over which the value is to be resolved."""
+    def length(self, x: Tensor, least: float = 0.0) -> Tensor:
+        """`[B,d]`: the distance over which the value is to be resolved. `least` is a share of that to a pole."""
         states = self.system.states
         if states.free:
             return self.width.expand_as(x)
-        room = torch.minimum(x - states.low, states.high - x).clamp_min(1e-4 * self.region.spread)
-        return torch.where(self.powers, room / 2, self.width)
+        room, first = (torch.minimum(at - states.low, states.high - at) for at in (x, self.region.centre))
+        share = (self.width / first).clamp(least, 0.5)
+        return torch.where(self.powers, share * room.clamp_min(1e-4 * self.region.spread), self.width)
 
     def behaviour(self, t: Tensor, x: Tensor, noise: Tensor) -> Tensor:
         policy = self.actor(t, x, self.system)
@@ -96,9 +106,9 @@ class Paths:
 
     @torch.no_grad()
     def step(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        """A step `[B,1]` that moves each path little and keeps the closed loop stable, and the noise's speed `[B]`."""
+        """A step `[B,1]` that moves each path little and keeps the closed loop stable, and the variance `[B,d]`."""
         system, region = self.system, self.region
-        length, still = self.length(x), x.new_zeros(len(x), len(system.actions.low))
+        length, still = self.length(x, 0.5), x.new_zeros(len(x), len(system.actions.low))
         u = self.behaviour(t, x, still)
         drift, variance = speeds(system, t, x, system.admissible(t, x, u), self.generator)
         reach = length + (x - region.centre).abs() * ~(self.powers | system.states.wrapped)
@@ -118,7 +128,7 @@ class Paths:
         least = (30 if self.last_time else 10) / min(region.duration, system.criterion.period or torch.inf)
         rate = rate.nan_to_num(0).clamp_min(least)
         rate = rate if system.horizon else rate.clamp_max(10 * rate.median())
-        return 1 / rate[:, None], (variance / length**2).sum(1)
+        return 1 / rate[:, None], variance / length**2
 
     def roll_out(self) -> Rollout:
         system, position, records = self.system, Position.at(self.t, self.x), []
@@ -134,11 +144,20 @@ class Paths:
                 step, end = advance(system, self.behaviour, Position(t, x, position.ending), dt, self.generator)
             position = end.detach()
             drifted = (end.x - x - step.diffused - step.jumps) / self.length(x)
-            records.append((x, step, end, dt, (drifted.square().sum(1) + noise * dt[:, 0]).sqrt()))
-        starts, steps, ends, lengths, moves = map(list, zip(*records, strict=True))
+            records.append(
+                (
+                    x,
+                    step,
+                    end,
+                    dt,
+                    (drifted.square().sum(1) + noise.sum(1) * dt[:, 0]).sqrt(),
+                    noise.amax(1, keepdim=True) * dt,
+                )
+            )
+        starts, steps, ends, lengths, moves, noises = map(list, zip(*records, strict=True))
         moved = torch.stack(moves).nan_to_num(0, 0)
         weights = (moved / moved.quantile(0.7).clamp_min(1e-30)).clamp(_RESTING, 1)
-        return Rollout(starts, steps, ends, torch.stack(lengths), weights)
+        return Rollout(starts, steps, ends, torch.stack(lengths), weights, torch.stack(noises).nan_to_num(0, 0))
 
     def is_near(self, t: Tensor, x: Tensor) -> Tensor:
         """Not so far out that the networks only extrapolate."""

@@ -12,12 +12,8 @@ from jumpcontrol.numerics.region import Region
 
 # The rounds' lengths. Any further one is twice as long as the last. Each starts with a lower learning rate.
 _ROUNDS, _DECAY = (128, 512, 1024, 2336), 0.7
-# A round removes about three quarters of the squared error, so what is left is this share of its change.
-_LEFT = 1 / 3
 # A value and a divergence are held to a third of the action's tolerance.
 _STRICTER = 3.0
-# Changes below this that no longer fall are the optimiser's own noise.
-_STALLED = 2e-2
 
 
 @dataclass
@@ -27,9 +23,10 @@ class Schedule:
     Attributes:
         start, end: of the current round, over which the learning rates fall to zero. `count` came before it.
         change: of the answer over the last round, relative and squared.
+        error: an estimate of what further rounds would change.
         setbacks: how many rounds ended with a worse policy than an earlier one.
         loss: the critic's at the end of the last round.
-        hopeless: whether more training is of no use.
+        hopeless: whether more training seems of no use. A larger `budget` than the last overrules that.
         is_warm: whether it began from trained networks. Its steps are then smaller, and its second round is short too.
     """
 
@@ -38,9 +35,11 @@ class Schedule:
     end: int = 0
     count: int = -1
     change: float = math.inf
+    error: float = math.inf
     setbacks: int = 0
     loss: float = math.inf
     hopeless: bool = False
+    budget: int = 0
     is_warm: bool = False
 
     @property
@@ -51,9 +50,10 @@ class Schedule:
 
     def plan(self, fixed: int | None, budget: int, tolerance: float) -> None:
         """Add a round if the last is over and more is to be done. A `fixed` number of iterations is one round."""
+        self.hopeless, self.budget = self.hopeless and budget <= self.budget, budget
         if self.iteration < self.end or self.iteration >= (fixed or budget):
             return
-        if fixed or not (self.hopeless or _LEFT * self.change <= tolerance):
+        if fixed or not (self.hopeless or self.error <= tolerance):
             self.count += 1
             index = max(0, self.count - self.is_warm)
             length = _ROUNDS[min(index, len(_ROUNDS) - 1)] * 2 ** max(0, index + 1 - len(_ROUNDS))
@@ -62,15 +62,18 @@ class Schedule:
             self.start, self.end = self.iteration, fixed or (budget if last else self.iteration + length)
 
     def review(self, change: float, loss: float) -> None:
-        """End after a long round if the critic still misses by half, or if the changes have stopped falling."""
-        self.hopeless = self.count >= 2 and (loss > max(0.25, 0.8 * self.loss) or change > max(0.5, 0.5 * self.change))
-        self.hopeless |= self.count >= 2 and max(change, self.change) < _STALLED and change > self.change / 2
-        self.change, self.loss = change, loss
+        """Give up after a long round that left the critic's misses or the changes large, and hardly smaller."""
+        self.hopeless = self.count >= 2 and (loss > max(1.0, 0.8 * self.loss) or change > max(0.5, 0.5 * self.change))
+        self.change, self.error, self.loss = change, change, loss
+
+    def confirm_start(self) -> None:
+        """The round left the start's value as it was, and its policy a little worse. Its change was mostly noise."""
+        self.error, self.hopeless = self.change / 3, self.count > 0
 
     def set_back(self) -> None:
         """Give up after the third."""
         self.setbacks += 1
-        self.change, self.hopeless = math.inf, self.setbacks >= 3
+        self.change, self.error, self.hopeless = math.inf, math.inf, self.setbacks >= 3
         self.end = min(self.end, self.iteration + 1) if self.hopeless else self.end
 
 
@@ -83,13 +86,18 @@ def change_between(
     It is taken over the given states and as many starts.
     """
     t, x = torch.cat([t, 0 * t]), torch.cat([x, region.sample(len(x), generator)])
-    changes = [_STRICTER * _relative(new.value(t, x), old.value(t, x)), _relative(new.action(t, x), old.action(t, x))]
+    policy = old.policy(t, x)
+    some = (t, x) if policy.deterministic else (t[::8], x[::8])  # a flow's mean takes a quadrature
+    changes = [
+        _STRICTER * relative_change(new.value(t, x), old.value(t, x)),
+        relative_change(new.action(*some), old.action(*some)),
+    ]
     if (rule := new.impulse_rule) is not None:
         acts, impulse = rule(t, x)
-        changes.append(_relative(impulse * acts[:, None], old.impulse(t, x) * acts[:, None]))
+        changes.append(relative_change(impulse * acts[:, None], old.impulse(t, x) * acts[:, None]))
     if new.average_reward is not None and old.average_reward is not None:
-        changes.append(_STRICTER * _relative(new.average_reward[None], old.average_reward[None]))
-    if not (policy := old.policy(t, x)).deterministic:
+        changes.append(_STRICTER * relative_change(new.average_reward[None], old.average_reward[None]))
+    if not policy.deterministic:
         # Near zero, the KL divergence is half the variance of the log-ratio.
         u, log_prob = policy.transform(normal((len(x), len(old.view.actions.low)), generator, x))
         ratio = (new.policy(t, x).log_prob(u) - log_prob).nan_to_num(0, 0, 0)
@@ -97,7 +105,7 @@ def change_between(
     return torch.stack(changes).max()
 
 
-def _relative(new: Tensor, old: Tensor) -> Tensor:
+def relative_change(new: Tensor, old: Tensor) -> Tensor:
     """Σ|new − old|² / Σ|new|², with the largest terms capped so that a few states far out do not decide."""
     size, change = new.square().sum(1), (new - old).square().sum(1)
     return change.minimum(change.quantile(0.95)).sum() / (size.minimum(size.quantile(0.95)).sum() + 1e-30)

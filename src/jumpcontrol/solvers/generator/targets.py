@@ -20,11 +20,13 @@ from jumpcontrol.solvers.generator.equation import Equation
 from jumpcontrol.solvers.generator.sampling import Paths, Rollout
 
 # More would leave the processor's cache.
-_POINTS_AT_ONCE = 6000
+_POINTS_AT_ONCE = 8000
 # Where stopping or an impulse gains, it is taken at this rate per duration. That biases the value by O(1/rate).
 _PENALTY = 200.0
 # A state's own residual counts for this share of a step. Half would amplify ripples, as an explicit scheme does.
 _OWN_WEIGHT = 0.15
+# With a rough critic, the trace falls at this rate as noise moves a path by a length.
+_FORGETTING = 1.2
 
 
 @dataclass(frozen=True)
@@ -85,11 +87,12 @@ def taught(teacher: Callable[[Tensor, Tensor], Tensor], paths: Paths, equation: 
     return _targets(paths, equation, t, x, paths.step(t, x)[0], sound.to(x), own, errors, response)
 
 
-def returns(rollout: Rollout, paths: Paths, equation: Equation, distrust: float) -> Targets:
+def returns(rollout: Rollout, paths: Paths, equation: Equation, distrust: float, roughness: float) -> Targets:
     """By TD(λ), with the trapezoidal rule over the steps.
 
     On a bounded region the HJB equation also has solutions that violate transversality, in which the value rises
     outwards for ever. So a path that leaves the region loses the share `distrust` of what the critic rose on its way.
+    The critic's `roughness`, from 0 to 1, makes residuals noisy. It shortens the trace where the paths have noise.
     """
     system, steps, last = equation.system, rollout.steps, rollout.ends[-1]
     shape, clock = (len(steps) + 1, len(last.x)), equation.critic.inputs.clock
@@ -100,7 +103,10 @@ def returns(rollout: Rollout, paths: Paths, equation: Equation, distrust: float)
 
     points = 1 + 2 * equation.resolution.directions + equation.resolution.marks
     rows = system.agents * max(1, _POINTS_AT_ONCE // points // system.agents)
-    own, rates = with_gradient(equation.value, t, x), with_gradient(equation.residual, t, x, lengths, rows=rows)
+    own, rates = with_gradient(equation.value, t, x), x.new_zeros(len(x), 1 + x.shape[1])
+    needed = valid.view(-1, system.agents).any(1).repeat_interleave(system.agents)
+    if bool(needed.any()):
+        rates[needed] = with_gradient(equation.residual, t[needed], x[needed], lengths[needed], rows=rows)
     rates, waits, stops = _with_obstacles(equation, t, x, own, rates, _PENALTY / paths.region.duration, lengths)
     valid = (valid & (rates[:, 0] + own[:, 0]).isfinite()).view(shape).cumprod(0).bool()[..., None]
     rates, waits, stops, levels = (a.unflatten(0, shape) for a in (rates, waits, stops, clock(t)))
@@ -110,6 +116,7 @@ def returns(rollout: Rollout, paths: Paths, equation: Equation, distrust: float)
         values[..., :1]
         - (levels.unflatten(1, (-1, system.agents)) * equation.critic.level[..., 0]).sum(-1).flatten(1)[..., None]
     )
+    misses, stopped = _misses(equation, rollout, valid[:-1].flatten())
     errors, responses = [0 * rates[0]], [0 * levels[0]]
     for k, (step, end) in reversed(list(enumerate(zip(steps, rollout.ends, strict=True)))):
         dt, decay = step.dt.detach(), step.decay.detach()
@@ -117,14 +124,18 @@ def returns(rollout: Rollout, paths: Paths, equation: Equation, distrust: float)
             decay = (
                 -dt * effective_discount(system, step.t, step.x, step.u, equation.bounded(values[k, :, 0]))
             ).exp() * (decay > 0)
-        miss, ended = _misses(equation, step, end, valid[k, :, 0])
+        miss, ended = misses[k], stopped[k]
         decay = decay * ~ended
-        goes_on, rise = valid[k + 1] & ~ended, (shaped[k] - shaped[0])
+        goes_on, trace = (
+            valid[k + 1] & ~ended,
+            paths.recipe.trace * torch.exp(-_FORGETTING * roughness * rollout.noises[k]),
+        )
+        rise = shaped[k] - shaped[0]
         miss = miss - distrust * torch.cat([rise, values[k, :, 1:]], 1).where(~valid[k + 1] & (decay * rise > 0), 0)
-        after = miss + decay * goes_on * (rates[k + 1] * dt / 2 + paths.recipe.trace * errors[-1])
+        after = miss + decay * goes_on * (rates[k + 1] * dt / 2 + trace * errors[-1])
         after = waits[k] * _pulled_back(equation, rollout.starts[k], step, end, after)
         errors.append((rates[k] * dt.where(~goes_on, dt / 2) + after).where(valid[k], 0))
-        ahead = decay * (clock(end.t.detach()) + paths.recipe.trace * goes_on * responses[-1]) - levels[k]
+        ahead = decay * (clock(end.t.detach()) + trace * goes_on * responses[-1]) - levels[k]
         if system.criterion.average:  # the long-run mean takes the constant's place
             ahead[:, :1] -= dt
         responses.append((waits[k] * ahead - stops[k] * levels[k]).where(valid[k], 0))
@@ -168,9 +179,11 @@ def _with_obstacles(
     return waits * (rates + penalty * gain.where(acts, 0)), waits, (1 - waits) * is_stop
 
 
-def _misses(equation: Equation, step: Transition, end: Position, valid: Tensor) -> tuple[Tensor, Tensor]:
-    """What the critic misses, `[B,1+d]`, where a step meets the horizon, an exit or a date. Also, who stops there."""
-    system, critic, t, x = equation.system, equation.critic, end.t.detach(), end.x.detach()
+def _misses(equation: Equation, rollout: Rollout, valid: Tensor) -> tuple[Tensor, Tensor]:
+    """What the critic misses, `[S,B,1+d]`, where a step meets the horizon, an exit or a date. Also, who stops there."""
+    system, critic, shape = equation.system, equation.critic, rollout.weights.shape
+    t, x, ending = (torch.cat([getattr(end, name) for end in rollout.ends]).detach() for name in ("t", "x", "ending"))
+    dt, jumps = (torch.cat([getattr(step, name) for step in rollout.steps]).detach() for name in ("dt", "jumps"))
     errors, stopped = x.new_zeros(len(x), 1 + x.shape[1]), torch.zeros_like(t, dtype=torch.bool)
 
     def add(where: Tensor, worth: Callable[[Tensor, Tensor], Tensor], before: Tensor) -> None:
@@ -180,19 +193,16 @@ def _misses(equation: Equation, step: Transition, end: Position, valid: Tensor) 
         if len(rows := (where & valid).nonzero()[:, 0]):
             errors[rows] += with_gradient(miss, t[rows], x[rows]).nan_to_num(0, 0, 0)
 
-    add(end.ending == Ending.HORIZON, lambda t, x: system.terminal_reward(x), t)
+    add(ending == Ending.HORIZON, lambda t, x: system.terminal_reward(x), t)
     if system.states.can_exit:
         # The generator has counted what a jump out earns.
-        add((end.ending == Ending.EXIT) & ~step.jumps.any(1), system.exit_reward, t)
+        add((ending == Ending.EXIT) & ~jumps.any(1), system.exit_reward, t)
     if critic.inputs.clock.jumping:
-        add(
-            end.alive,
-            equation.answer.value if system.criterion.stopping_dates else lambda t, x: critic(t, x, system),
-            t - 1e-6 * step.dt.detach(),
-        )
+        after = equation.answer.value if system.criterion.stopping_dates else lambda t, x: critic(t, x, system)
+        add(ending == Ending.ALIVE, after, t - 1e-6 * dt)
         if system.criterion.stopping_dates:
             stopped = equation.answer.stops(t, x.where(valid[:, None], system.initial_state))[:, None]
-    return errors * torch.exp(-system.discount * step.dt.detach()), stopped
+    return (errors * torch.exp(-system.discount * dt)).unflatten(0, shape), stopped.unflatten(0, shape)
 
 
 def _pulled_back(equation: Equation, start: Tensor, step: Transition, end: Position, after: Tensor) -> Tensor:
@@ -209,6 +219,6 @@ def _pulled_back(equation: Equation, start: Tensor, step: Transition, end: Posit
         prices = torch.zeros_like(x).index_put((row, axis), worth.nan_to_num(0, 0, 0))
         outputs, slopes, value = [*outputs, step.pushes], [*slopes, prices], value + (prices * pushes).sum(1, True)
     if step.log_chance.requires_grad:
-        # The chance of an exit or a jump has no gradient along the path, so it counts by its likelihood ratio.
+        # The chance of an exit has no gradient along the path, so it counts by its likelihood ratio.
         outputs, slopes = [*outputs, step.log_chance], [*slopes, value[:, 0]]
     return torch.cat([value, torch.autograd.grad(outputs, start, slopes)[0].nan_to_num(0, 0, 0)], 1)

@@ -14,18 +14,19 @@ from jumpcontrol.solvers.generator.critic import robust
 from jumpcontrol.solvers.generator.equation import Equation
 from jumpcontrol.solvers.generator.recipe import Recipe
 from jumpcontrol.solvers.generator.sampling import Paths
-from jumpcontrol.solvers.generator.targets import Targets
+from jumpcontrol.solvers.generator.targets import Targets, with_gradient
 from jumpcontrol.solvers.training.method import Team
 
 # The range between these quantiles holds so many standard deviations.
 _QUANTILES, _DEVIATIONS = (0.03, 0.97), 3.5
+_LEAST_SHARE = 1e-3
 
 
 @torch.no_grad()
 def standardise(
     paths: Paths, critics: Sequence[PerceptronCritic], t: Tensor, x: Tensor, rate: float, team: Team
 ) -> None:
-    """Move the inputs' centres and scales by `rate` towards those of the states. After the first time, none shrinks."""
+    """Move the inputs' centres and scales by `rate` towards the states'. Below a rate of 1 they only widen."""
     system, actor, levels = paths.system, paths.actor, x.new_tensor(_QUANTILES)
     low, high = system.states.limits(None)
     # On a bound that others only approach, a logarithm has no useful value.
@@ -36,21 +37,32 @@ def standardise(
     lower, upper = team.average(
         inputs.raw(system.observe(x).transpose(0, 1), plan).quantile(levels, dim=1, keepdim=True)
     )
+    if rate < 1:
+        half = inputs.scale * _DEVIATIONS / 2
+        lower, upper = lower.minimum(inputs.centre - half), upper.maximum(inputs.centre + half)
     scale = torch.where(upper - lower > 1e-6 * upper.abs(), (upper - lower) / _DEVIATIONS, inputs.scale)
-    scale = scale if rate == 1 else inputs.scale * (scale / inputs.scale).clamp_min(1) ** rate
-    centre = inputs.centre.lerp((lower + upper) / 2, rate)
+    centre, scale = inputs.centre.lerp((lower + upper) / 2, rate), inputs.scale.lerp(scale, rate)
     for each in (inputs, *(critic.inputs for critic in critics)):
         each.centre.copy_(centre)
         each.scale.copy_(scale)
     lower, upper = team.average((x if plan is None else x - plan).quantile(levels, dim=0))
-    paths.width = paths.width.lerp(((upper - lower) / _DEVIATIONS).maximum(paths.region.spread), rate)
+    paths.width = paths.width.lerp(((upper - lower) / _DEVIATIONS).maximum(paths.least_width), rate)
 
 
 @torch.no_grad()
-def rescale_critics(critics: Sequence[PerceptronCritic], usual: Tensor, rate: float) -> None:
-    """Move the critics' unit by `rate` towards `usual [n]`, and leave their values as they are (van Hasselt, 2016)."""
+def rescale_critics(
+    critics: Sequence[PerceptronCritic], batch: Targets, usual: Tensor, rate: float, team: Team
+) -> None:
+    """Move the critics' unit by `rate`, and leave their values as they are (van Hasselt, 2016).
+
+    It follows what the perceptron adds to the local solution, up to the value's `usual [n]` change. The optimiser's
+    noise is in proportion to the unit, and would otherwise spoil a local solution that is nearly right.
+    """
+    slope = batch.slope + batch.slope_error - with_gradient(critics[0].local_value, batch.t, batch.x)[:, 1:]
+    squares = (slope * batch.length).square().sum(1) + (batch.error - batch.error.median()).square()
+    wanted = team.average(squares.mean().sqrt()).clamp(_LEAST_SHARE * usual, usual)
     for critic in critics:
-        factor = usual[:, None, None] / critic.unit
+        factor = (usual if critic.local is None else wanted)[:, None, None] / critic.unit
         _rescale(critic, (factor**rate).maximum(factor / 2))
 
 
