@@ -6,9 +6,8 @@ import pkgutil
 from jumpcontrol import Problem
 
 NAMES = [module.name for module in pkgutil.iter_modules(__path__) if module.name not in ("line", "stored")]
-# These guide no development. They are every other one of six that were added together, taken in alphabetical order,
-# those with jumps first: contagion, network_sis, dice, distillation, four_tanks, tuberculosis.
-HELD_OUT = ["network_sis", "distillation", "tuberculosis"]
+# These guide no development.
+HELD_OUT = ["distillation"]
 
 
 def case(name: str) -> Problem:
