@@ -14,7 +14,7 @@ from benchmarks.random_problems.base import Draws, RandomProblem
 from jumpcontrol import PoissonJumps
 
 # Seeds below this guided development.
-FRESH = 1000
+FRESH = 1002
 _UNITS = 12
 
 

@@ -34,6 +34,11 @@ class Expansion:
     slope: Tensor
     curvature: Tensor
 
+    def averaged(self) -> "Expansion":
+        """The mean over time, which then holds at all times."""
+        span = self.times[-1] - self.times[0]
+        return Expansion(*(torch.trapezoid(part, self.times, dim=0)[None] / span for part in vars(self).values()))
+
 
 @dataclass(frozen=True)
 class LocalSolution:
@@ -57,7 +62,10 @@ def local_solution(system: System, region: Region, traits: Traits) -> LocalSolut
     guesses = guesses[: 1 + int(_NUMBERS / 200 / len(times) / len(model.unit) ** 2)]
     guesses = model.pack(torch.cat([guesses, region.action_centre.expand(len(guesses), -1)], 1))[:, :d]
     weights = torch.ones_like(guesses[:, 0])
-    if system.horizon is not None:  # a heavy terminal reward traps plans, so one more starts with little of it
+    # A heavy terminal reward traps plans, so some start with little of it.
+    if system.horizon is None:
+        weights = 1e-2 * weights
+    else:
         guesses, weights = torch.cat([guesses, guesses[:1]]), torch.cat([weights, 1e-3 * weights[:1]])
     try:
         plans = optimise(model, times, 0 * guesses, guesses, weights, 24 if traits.diffuses else 60)
@@ -120,6 +128,8 @@ def _expansion(
     if bool(failed.any()) or not bool(gain.isfinite().all()):
         return None
     best, unit = model.unpack(points + torch.nn.functional.pad(gain[..., 0], (d, 0)))
-    spread, gain = unit[:, None, :d], gain[..., 1:] * unit[:, d:, None]
+    # A plan holds an integer state for ever, which overstates its effect. So that is left out.
+    spread = unit[:, None, :d].masked_fill(model.system.states.integer, torch.inf)
+    gain = gain[..., 1:] * unit[:, d:, None]
     slope, curvature = value[:, 0, 1:] / spread[:, 0], value[:, 1:, 1:] / spread / spread.mT
     return Expansion(t, best[:, :d], best[:, d:], gain / spread, value[:, 0, 0] / 2, slope, curvature)

@@ -55,6 +55,12 @@ class Model:
         steps = torch.diag(0.1 * self.poles.isfinite().to(self.unit))
         return (self.reward(0 * self.unit[:1], steps) - self.reward(0 * self.unit[:1], 0 * steps)).abs().sum() * 10
 
+    @cached_property
+    def range_of_rewards(self) -> Tensor:
+        points = torch.randn(64, len(self.unit), generator=torch.Generator().manual_seed(0)).to(self.unit)
+        rewards = self.reward(0 * self.unit[:1], (points / 2).clamp(*self.bounds))
+        return (rewards - rewards.nanmedian()).abs().nanmedian()
+
     @property
     def bounds(self) -> tuple[Tensor, Tensor]:
         """Of a point. An angle has none."""
@@ -75,11 +81,15 @@ class Model:
         return self.system.reward(*self._arguments(t, points)).reshape(points.shape[:-1])
 
     def terminal_reward(self, t: Tensor, points: Tensor) -> Tensor:
-        """Without a horizon, the reward for staying at the last point, less a price for having used up a stock."""
+        """Without a horizon, the reward for staying at the last point, less a price for having used up a stock.
+
+        Moving has a price there too. Otherwise plans would end where the reward is high but the state cannot stay.
+        """
         if self.system.horizon is None:
             d, reward = self.system.state_dim, self.reward(t, points)
             logs = (points * self.unit / (self.origin - self.poles))[..., :d]
-            return (reward - self.typical_reward * logs.square().sum(-1)) * self.region.duration
+            moving = self.range_of_rewards * (self.drift(t, points) * self.region.duration).square().mean(-1)
+            return (reward - self.typical_reward * logs.square().sum(-1) - moving) * self.region.duration
         return self.system.terminal_reward(self._arguments(t, points)[1]).reshape(points.shape[:-1])
 
     def expand(self, t: Tensor, points: Tensor, costate: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -115,6 +125,9 @@ class Model:
         # A large curvature holds an action on a bound that binds.
         binds = ((plans.points[..., d:] <= low[d:]) & (slope < 0)) | ((plans.points[..., d:] >= high[d:]) & (slope > 0))
         penalty = (size + 1e-30) * (1e6 * binds + (1e-9 if damping is None else damping[:, None]))
+        # An action that only its bounds limit would get an infinite gain, which no correction could shift.
+        cost = reward.diagonal(dim1=-2, dim2=-1)[..., 1 + d :].abs()
+        penalty = penalty + (1e-4 * size - cost).relu() * (high - low)[d:].isfinite()
         return drift, reward - torch.diag_embed(torch.nn.functional.pad(penalty, (1 + d, 0)))
 
     def _arguments(self, t: Tensor, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -175,9 +188,10 @@ def optimise(
         plans, gain = _forward_pass(model, times, plans, riccati, weight)
         damping, gain, final = damping * torch.where(gain > 0, 0.3, 10), gain / plans.earned.abs(), weight == 1
         settled = (gain < torch.where(final, _CONVERGED, _ROUGHLY)) & ((gain > 0) | (damping > 1e-2))
+        settled |= plans.earned == 0
         best = plans.earned.where(final, -torch.inf).max()
         hopeless = ~(plans.earned + 10 * gain * plans.earned.abs() >= best) & (iteration > 5)
-        if bool(((settled | (plans.earned == 0)) & final | hopeless).all()):
+        if bool((settled & final | hopeless).all()):
             break
         weight = (10 * weight).clamp_max(1).where(settled | (iteration % 6 == 5), weight)
     return replace(plans, earned=plans.earned.where(final, -torch.inf))
@@ -189,7 +203,7 @@ def backward_pass(model: Model, times: Tensor, plans: Plans, weight: Tensor, dam
     t = (times[1:] + times[:-1]) / 2
     drift, reward = model.quadratic(t, plans, damping)
     last = torch.cat([plans.states[-1], plans.points[-1, :, d:]], -1)
-    value = weight[:, None, None] * model.expand(times[-1], last, None)[1][:, : 1 + d, : 1 + d]
+    value = weight[:, None, None] * model.expand(times[-1], last, None)[1]
     value = value if damping is None else _concave(value)
     # Each maps (1, change of the first state, change of action) to the same in the middle, or at the end.
     implicit = torch.linalg.inv_ex(torch.eye(d).to(h) - h / 2 * drift[..., 1 : 1 + d]).inverse
@@ -202,12 +216,15 @@ def backward_pass(model: Model, times: Tensor, plans: Plans, weight: Tensor, dam
     end[..., 1:, 0] += 2 * plans.points[..., :d] - plans.states[:-1] - plans.states[1:]
     decay = torch.exp(-model.system.discount * h / 2)
     stages, end = middle.mT @ reward @ middle * (h * decay), end * decay
+    # The terminal reward may depend on the last action too.
+    steps = [*end[:-1], torch.cat([end[-1], middle[-1, :, 1 + d :] * decay[-1]], 1)]
     values, gains = [value], []
-    for stage, step in zip(stages.unbind()[::-1], end.unbind()[::-1], strict=True):
+    for stage, step in zip(stages.unbind()[::-1], steps[::-1], strict=True):
         q = torch.baddbmm(stage, step.mT, values[-1] @ step)
         gains.append(-torch.linalg.solve_ex(q[:, 1 + d :, 1 + d :], q[:, 1 + d :, : 1 + d]).result)
         value = torch.baddbmm(q[:, : 1 + d, : 1 + d], q[:, : 1 + d, 1 + d :], gains[-1])
         values.append((value + value.mT) / 2)
+    values[0] = values[0][:, : 1 + d, : 1 + d]
     return Riccati(torch.stack(values[::-1]), torch.stack(gains[::-1]), implicit)
 
 

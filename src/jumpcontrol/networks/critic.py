@@ -43,7 +43,8 @@ class PerceptronCritic(Critic):
 
     def local_value(self, t: Tensor, x: Tensor) -> Tensor:
         """`[B]`: the local solution's part."""
-        return 0 * x[:, 0] if self.local is None else _quadratic(*self.local(t, x)[1:])
+        assert self.local is not None
+        return _quadratic(*self.local(t, x)[1:])
 
     def _value(self, t: Tensor, seen: Tensor) -> Tensor:
         value, plan = (self.inputs.clock(t) @ self.level)[..., 0], None

@@ -13,6 +13,8 @@ from jumpcontrol.solvers.generator.targets import Targets
 
 # Actions that are drawn at each state for the score function.
 _DRAWS = 4
+# A location may lie so many units beyond a bound. With less room it must bend sharply there, and is harder to fit.
+_BEYOND = 3.0
 
 
 def actor_loss(equation: Equation, recipe: Recipe, batch: Targets, pace: float) -> Tensor:
@@ -81,11 +83,13 @@ def _of_control(equation: Equation, recipe: Recipe, batch: Targets) -> Tensor:
         location = base + unit * output
         slope, u = slopes(equation, recipe, batch, location, unit), actor.link(location).clamp(actor.low, actor.high)
         u = split(system.admissible(batch.t, batch.x, joined(u), batch.step), system.agents)
-        # A location may lie a little beyond a bound that binds, and is drawn back from further out.
+        # Beyond a bound that binds, the location is free for some way. Beyond any other it is drawn back.
         excess = joined((location - actor.unlink(u)) / unit).nan_to_num(0, 0, 0) * own_actions(equation, batch)
         slope = slope * ~(slope * excess > 0.3 * slope.abs())
         size = slope.norm(dim=1)
-        slope = slope * robust(size)[:, None] - softshrink(excess, 0.6).clamp(-1, 1) * size.mean() * 0.3
+        strayed = softshrink(excess, _BEYOND).clamp(-1, 1) * (excess * joined(output) > 0)
+        back = strayed + excess.clamp(-_BEYOND, _BEYOND) * (slope * excess < 0)
+        slope = slope * robust(size)[:, None] - back * size.mean() * 0.3
     return -(slope * joined(output)).sum(1).mean()
 
 

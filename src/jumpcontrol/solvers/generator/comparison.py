@@ -11,15 +11,15 @@ from jumpcontrol.numerics.paths import Position, advance
 from jumpcontrol.solvers.generator.equation import own
 from jumpcontrol.solvers.generator.sampling import Paths
 
-_PATHS, _MOST_STEPS, _REFRESH = 64, 150, 15
+_PATHS, _MOST_STEPS, _REFRESH = 256, 150, 15
 
 
 @torch.no_grad()
 def gains(paths: Paths, first: Answer, second: Answer, gamma: float, trained: bool = False) -> Tensor:
     """`[B]`: the first policy's return less the second's, as a share of their typical size, from each of B starts.
 
-    Where the steps run out, the lower of the two critics stands for the rest if they are `trained`. Otherwise the last
-    reward stands for as long again.
+    Where the steps run out, the last reward stands for as long again. If the critics are `trained`, the second stands
+    for the rest instead, though it may exceed the first by no more than that one's size.
     """
     system, region, answers = paths.system, paths.region, (first, second)
     start = Position.at(0.0, region.sample(_PATHS, torch.Generator().manual_seed(0)))
@@ -53,10 +53,11 @@ def gains(paths: Paths, first: Answer, second: Answer, gamma: float, trained: bo
             break
     for i, (t, x) in enumerate((p.t, p.x) for p in positions):
         rest = rewards[i] * t.minimum(span - t) + (system.terminal_reward(x) if system.horizon else 0)
-        rest = torch.minimum(first.value(t, x), second.value(t, x)) if trained else rest
+        if trained:
+            rest = second.value(t, x).minimum((older := first.value(t, x)) + older.abs())
         earned[i] = own(earned[i] + (weights[i] * rest).where(weights[i] > 0, 0)).nan_to_num(-1e30, -1e30, -1e30)
     size = torch.minimum(earned[0].abs().median(), earned[1].abs().median()) + 1e-30
-    return ((earned[0] - earned[1]) / size).clamp(-1, 1)
+    return ((earned[0] - earned[1]) / size).clamp(-1e6, 1)
 
 
 def lead(paths: Paths, first: Answer, second: Answer, gamma: float) -> float:

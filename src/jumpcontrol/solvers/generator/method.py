@@ -40,6 +40,8 @@ _EXAMINED, _EXACT = 3, 1e-3
 _STEP_BIAS = 3e-3
 # Between these losses of the critic, a rollout serves for the recipe's number of batches.
 _USUAL_LOSSES = (1e-3, 1e-2)
+# The optimiser's memory is short, or earlier and larger gradients would keep its steps small as the loss falls.
+_BETAS = (0.85, 0.9)
 
 
 @dataclass(frozen=True)
@@ -92,8 +94,8 @@ class GeneratorMethod(Method):
         # Noise in the generator averages out along a path, but not between two actions.
         self.finer = replace(self.equation, resolution=recipe.resolution(system, traits, 4))
         optimizer = torch.optim.Adam if recipe.optimizer == "adam" else Soap
-        self.actor_optimizer = optimizer(self.actor.parameters(), lr=0.0)
-        self.critic_optimizer = optimizer(self.critic.parameters(), lr=0.0)
+        self.actor_optimizer = optimizer(self.actor.parameters(), lr=0.0, betas=_BETAS)
+        self.critic_optimizer = optimizer(self.critic.parameters(), lr=0.0, betas=_BETAS)
         self.schedule, self.began, self.haste = Schedule(is_warm=self.start.kind == "earlier"), time.perf_counter(), 1.0
         self.newest: Targets | None = None
         self.recent = {"critic_loss": 1.0, "actor_loss": 0.0, "surprise": 1.0}
@@ -222,10 +224,10 @@ class GeneratorMethod(Method):
             self._go_back()
             schedule.set_back()
             return
-        schedule.review(self._shared(change), self._loss())
+        schedule.review(self._shared(change), self._loss(), self._shared(self.recent["actor_loss"]))
         is_local = self.start.kind == "local" and not kept.actor.network.head.weight.any()  # type: ignore[union-attr, operator]
-        has_new_value = relative_change(now.value(*visited), kept.value(*visited)) > self.settings.tolerance / 10
-        if self._shared(is_local and loss > 0 and not has_new_value):
+        least = self.settings.tolerance / 10
+        if self._shared(is_local and loss > 0 and relative_change(now.value(*visited), kept.value(*visited)) <= least):
             self._go_back()
             schedule.confirm_start()
             return

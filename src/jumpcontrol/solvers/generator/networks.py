@@ -1,8 +1,10 @@
 """Builds the actor and the critic, in the problem's units and on top of any local solution."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from scipy.interpolate import CubicSpline
 from torch import Tensor, nn
@@ -152,17 +154,27 @@ def _local_map(
     rows = (matrices * units).flatten(1)
     _, sizes, basis = torch.linalg.svd(nn.functional.normalize(rows, dim=1), full_matrices=False)
     rank = max(1, min(int((sizes > _ACCURACY * sizes[0]).sum()), math.ceil(_NUMBERS / rows.shape[1])))
-    columns, pieces = torch.cat([local.state, offsets, rows @ basis[:rank].T], 1), len(local.times) - 1
+    columns = torch.cat([local.state, offsets, rows @ basis[:rank].T], 1)
+    knots, splines = _splines(local.times, columns, region.dates) if len(rows) > 1 else (local.times[:0], None)
     periods = torch.where(system.states.wrapped, system.states.high - system.states.low, 0).tolist()
-    result = LocalMap(pieces, rank, periods, bool(traits.powers.any()), offsets.shape[1])
+    result = LocalMap(len(knots), rank, periods, bool(traits.powers.any()), offsets.shape[1])
     result.poles.copy_(traits.poles)
-    result.knots.copy_(local.times[:-1])
+    result.knots.copy_(knots)
     result.matrices.copy_((basis[:rank].unflatten(1, matrices.shape[1:]) / units).transpose(0, 1).flatten(1))
-    if pieces:
-        result.splines.copy_(torch.from_numpy(CubicSpline(local.times.cpu(), columns.cpu()).c))
-    else:
-        result.splines[-1].copy_(columns)
+    result.splines.copy_(torch.cat([0 * columns.expand(3, -1, -1), columns[None]]) if splines is None else splines)
     return result
+
+
+def _splines(times: Tensor, columns: Tensor, dates: Sequence[float]) -> tuple[Tensor, Tensor]:
+    """The starts `[P]` and coefficients `[4,P,·]` of cubic pieces through the `columns [K,·]`. They jump at dates."""
+    t, y = times.cpu().numpy(), columns.cpu().numpy()
+    cells, edges, starts, pieces = np.searchsorted(dates, t), [0.0, *dates], [], []
+    for cell in np.unique(cells):
+        here, values = t[cells == cell], y[cells == cell]
+        spline = CubicSpline(here, values) if len(here) > 1 else CubicSpline([0, 1], values[[0, 0]])
+        starts.append(np.r_[edges[cell], here[1:-1]])
+        pieces.append([spline(starts[-1], order) / math.factorial(order) for order in (3, 2, 1, 0)])
+    return torch.from_numpy(np.concatenate(starts)), torch.from_numpy(np.concatenate(pieces, 1))
 
 
 def _range_of_rewards(system: System, region: Region) -> Tensor:

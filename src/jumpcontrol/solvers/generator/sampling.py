@@ -18,11 +18,12 @@ from jumpcontrol.numerics.speeds import AdaptiveStep, speeds
 from jumpcontrol.solvers.generator.networks import last_time
 from jumpcontrol.solvers.generator.recipe import Recipe
 
-# A path ends where an input of the networks is this many standard deviations out.
-_FAR = 5.0
+# A path ends where an input of the networks is this many standard deviations out. Its return then rests on a critic
+# that was never fitted there, and if that is common, training learns to send paths out.
+_FAR = 12.0
 # After a rollout, a path that is on the move starts anew with the first chance. The second is that a new path starts
 # beside an old one, up to the third number of spreads away.
-_RENEWAL, _BESIDE, _JITTER = 0.5, 0.4, 0.6
+_RENEWAL, _BESIDE, _JITTER = 0.3, 0.4, 0.6
 # A state at rest has this weight beside one on the move. Otherwise most states would lie at an equilibrium.
 _RESTING = 0.05
 # A step is chosen anew after so many.

@@ -14,6 +14,8 @@ from jumpcontrol.numerics.region import Region
 _ROUNDS, _DECAY = (128, 512, 1024, 2336), 0.7
 # A value and a divergence are held to a third of the action's tolerance.
 _STRICTER = 3.0
+# The answer's squared error is taken to be at most so many times what the networks miss of their targets.
+_AMPLIFIED = 100.0
 
 
 @dataclass
@@ -61,10 +63,12 @@ class Schedule:
             last = budget - self.iteration < 2 * length
             self.start, self.end = self.iteration, fixed or (budget if last else self.iteration + length)
 
-    def review(self, change: float, loss: float) -> None:
+    def review(self, change: float, loss: float, actor_loss: float) -> None:
         """Give up after a long round that left the critic's misses or the changes large, and hardly smaller."""
         self.hopeless = self.count >= 2 and (loss > max(1.0, 0.8 * self.loss) or change > max(0.5, 0.5 * self.change))
         self.change, self.error, self.loss = change, change, loss
+        if self.count > 0:  # the change is about the last round's error, and would ask for a round too many
+            self.error = min(change, _AMPLIFIED * max(loss, 10 * actor_loss))
 
     def confirm_start(self) -> None:
         """The round left the start's value as it was, and its policy a little worse. Its change was mostly noise."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from jumpcontrol.analysis.local import local_solution
+from jumpcontrol.analysis.local import Expansion, local_solution
 from jumpcontrol.analysis.traits import Traits
 from jumpcontrol.model.system import System
 from jumpcontrol.networks.actor import PerceptronActor
@@ -15,10 +15,14 @@ from jumpcontrol.networks.answer import Answer
 from jumpcontrol.networks.critic import PerceptronCritic
 from jumpcontrol.numerics.region import Region
 from jumpcontrol.solvers.generator.comparison import gains
-from jumpcontrol.solvers.generator.equation import own
+from jumpcontrol.solvers.generator.critic import surprise, with_sizes
+from jumpcontrol.solvers.generator.equation import Equation, own
 from jumpcontrol.solvers.generator.networks import build_actor, build_critic, in_training_precision
 from jumpcontrol.solvers.generator.recipe import Recipe
 from jumpcontrol.solvers.generator.sampling import Paths
+from jumpcontrol.solvers.generator.targets import returns
+from jumpcontrol.solvers.generator.units import standardise
+from jumpcontrol.solvers.training.method import Team
 
 
 @dataclass(frozen=True)
@@ -73,9 +77,17 @@ def choose_start(
     best = start("plain", *networks, terminal if system.horizon and terminal(*ends).std() > 0 else None)
     if system.states.free and system.agents == 1 and not system.horizon and system.action_dim:
         best = replace(best, teacher=bowl)
+
+    def on(expansion: Expansion) -> Start:
+        about = system, region, traits, recipe, expansion
+        return start("local", build_actor(*about, gamma), build_critic(*about))
+
     if local is not None and local.expansion is not None:
-        about = system, region, traits, recipe, local.expansion
-        other = start("local", build_actor(*about, gamma), build_critic(*about))
+        other = on(local.expansion)
+        if len(local.expansion.times) > 1:
+            # The networks would have to undo whatever variation in time is wrong.
+            steady = on(local.expansion.averaged())
+            other = steady if _surprise(steady, traits, gamma) < 2 * _surprise(other, traits, gamma) else other
         best = other if gains(best.paths, other.answer, best.answer, gamma).median() >= 0 else best
     if earlier is None:
         return best
@@ -86,6 +98,16 @@ def choose_start(
         return best if is_worse else other
     values = Answer(system, actor, critic).value
     return Start("imitation", best.paths, best.critic, lambda t, x: own(values(t, x)))
+
+
+def _surprise(start: Start, traits: Traits, gamma: float) -> float:
+    """The relative error of the start's value gradient, over one rollout that is the same on every rank."""
+    paths, critic = replace(start.paths, generator=torch.Generator().manual_seed(0)), start.critic
+    standardise(paths, [critic], *paths.starts(2048), 1.0, Team())
+    resolution = paths.recipe.resolution(paths.system, traits)
+    equation = Equation(paths.system, paths.actor, critic, gamma, resolution, paths.generator)
+    targets = returns(paths.roll_out(), paths, equation, 0.0, 0.0)
+    return surprise(with_sizes(targets, critic.unit.flatten(), Team())[0])
 
 
 def _fits(old: PerceptronActor, new: PerceptronActor) -> bool:

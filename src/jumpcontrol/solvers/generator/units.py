@@ -58,11 +58,13 @@ def rescale_critics(
     It follows what the perceptron adds to the local solution, up to the value's `usual [n]` change. The optimiser's
     noise is in proportion to the unit, and would otherwise spoil a local solution that is nearly right.
     """
-    slope = batch.slope + batch.slope_error - with_gradient(critics[0].local_value, batch.t, batch.x)[:, 1:]
-    squares = (slope * batch.length).square().sum(1) + (batch.error - batch.error.median()).square()
-    wanted = team.average(squares.mean().sqrt()).clamp(_LEAST_SHARE * usual, usual)
+    wanted = usual
+    if critics[0].local is not None:
+        slope = batch.slope + batch.slope_error - with_gradient(critics[0].local_value, batch.t, batch.x)[:, 1:]
+        squares = (slope * batch.length).square().sum(1) + (batch.error - batch.error.median()).square()
+        wanted = team.average(squares.mean().sqrt()).clamp(_LEAST_SHARE * usual, usual)
     for critic in critics:
-        factor = (usual if critic.local is None else wanted)[:, None, None] / critic.unit
+        factor = wanted[:, None, None] / critic.unit
         _rescale(critic, (factor**rate).maximum(factor / 2))
 
 
