@@ -18,6 +18,8 @@ from jumpcontrol.numerics.region import Region
 _STEPS, _NUMBERS = (60, 120), 2e7
 # Without a horizon a plan lasts this many durations, or else this many time scales.
 _DURATIONS, _TIME_SCALES = 3.0, 60.0
+# The most iterations, and the relative gain that ends them. With noise, no plan is exact anyway.
+_WITH_NOISE, _WITHOUT = (24, 1e-3), (60, 1e-6)
 # A plan that goes this many spreads away has diverged.
 _FARTHEST = 1e4
 
@@ -68,7 +70,7 @@ def local_solution(system: System, region: Region, traits: Traits) -> LocalSolut
     else:
         guesses, weights = torch.cat([guesses, guesses[:1]]), torch.cat([weights, 1e-3 * weights[:1]])
     try:
-        plans = optimise(model, times, 0 * guesses, guesses, weights, 24 if traits.diffuses else 60)
+        plans = optimise(model, times, 0 * guesses, guesses, weights, *(_WITH_NOISE if traits.diffuses else _WITHOUT))
     except torch.linalg.LinAlgError:
         return None
     plan = plans[plans.earned.argmax()[None]]

@@ -14,8 +14,8 @@ from jumpcontrol.model.system import System
 from jumpcontrol.numerics.region import Region
 
 _LINE_SEARCH = (0.0, 1.0, 0.5, 0.2, 0.07, 0.02, 0.005)
-# A plan has converged once an iteration gains less than this share: for the last weight, and for those before it.
-_CONVERGED, _ROUGHLY = 1e-6, 1e-2
+# The terminal reward's weight rises once an iteration gains less than this share.
+_ROUGHLY = 1e-2
 # A step may end this many spreads past a bound.
 _OVERSHOOT = 3e-3
 
@@ -171,11 +171,12 @@ class Riccati:
 
 
 def optimise(
-    model: Model, times: Tensor, starts: Tensor, guesses: Tensor, first_weights: Tensor, iterations: int
+    model: Model, times: Tensor, starts: Tensor, guesses: Tensor, first_weights: Tensor, iterations: int, enough: float
 ) -> Plans:
     """From `starts [N,d]`, each first steered along a straight line to its row of `guesses [N,d]`.
 
-    The terminal reward's weight starts at `first_weights [N]`, and rises tenfold at a time.
+    The terminal reward's weight starts at `first_weights [N]`, and rises tenfold at a time. A plan has converged once
+    an iteration gains less than the share `enough`.
     """
     d, m = starts.shape[1], len(model.region.action_scale)
     states = starts.lerp(guesses, (times / times[len(times) // 4]).clamp_max(1)[:, None, None])
@@ -187,7 +188,7 @@ def optimise(
         riccati = backward_pass(model, times, plans, weight, damping)
         plans, gain = _forward_pass(model, times, plans, riccati, weight)
         damping, gain, final = damping * torch.where(gain > 0, 0.3, 10), gain / plans.earned.abs(), weight == 1
-        settled = (gain < torch.where(final, _CONVERGED, _ROUGHLY)) & ((gain > 0) | (damping > 1e-2))
+        settled = (gain < torch.where(final, enough, _ROUGHLY)) & ((gain > 0) | (damping > 1e-2))
         settled |= plans.earned == 0
         best = plans.earned.where(final, -torch.inf).max()
         hopeless = ~(plans.earned + 10 * gain * plans.earned.abs() >= best) & (iteration > 5)

@@ -67,8 +67,8 @@ class Schedule:
         """Give up after a long round that left the critic's misses or the changes large, and hardly smaller."""
         self.hopeless = self.count >= 2 and (loss > max(1.0, 0.8 * self.loss) or change > max(0.5, 0.5 * self.change))
         self.change, self.error, self.loss = change, change, loss
-        if self.count > 0:  # the change is about the last round's error, and would ask for a round too many
-            self.error = min(change, _AMPLIFIED * max(loss, 10 * actor_loss))
+        if self.count > 0:  # the change is about the error before the round, which a long one at least halves
+            self.error = min(change / min(self.count, 2), _AMPLIFIED * max(loss, 10 * actor_loss))
 
     def confirm_start(self) -> None:
         """The round left the start's value as it was, and its policy a little worse. Its change was mostly noise."""
