@@ -45,9 +45,12 @@ def with_sizes(targets: Targets, unit: Tensor, team: Team) -> tuple[Targets, Ten
     usual = team.average(
         typical(steep, targets.weight, agents).maximum(typical(uneven, targets.weight, agents))
     ).maximum(unit / 4)
-    return replace(
-        targets, size=(usual.repeat(len(steep) // agents) + (targets.slope * targets.length).norm(dim=1)) / 2
-    ), usual
+    return sized(targets, usual), usual
+
+
+def sized(targets: Targets, usual: Tensor) -> Targets:
+    own = (targets.slope * targets.length).norm(dim=1)
+    return replace(targets, size=(usual.repeat(len(own) // len(usual)) + own) / 2)
 
 
 def without_outliers(targets: Targets) -> Targets:

@@ -21,7 +21,7 @@ from jumpcontrol.numerics.region import Region
 from jumpcontrol.solvers.generator import diagnosis, units
 from jumpcontrol.solvers.generator.actor import actor_loss
 from jumpcontrol.solvers.generator.comparison import lead
-from jumpcontrol.solvers.generator.critic import critic_loss, move_level, surprise, with_sizes, without_outliers
+from jumpcontrol.solvers.generator.critic import critic_loss, move_level, sized, surprise, with_sizes, without_outliers
 from jumpcontrol.solvers.generator.equation import Equation
 from jumpcontrol.solvers.generator.recipe import recipe_for
 from jumpcontrol.solvers.generator.sampling import Rollout
@@ -59,7 +59,10 @@ class Batches:
 
 
 class GeneratorMethod(Method):
-    """`kept` holds the networks of the last round that was no setback, and `newest` the last rollout's targets."""
+    """`kept` holds the networks of the last round that was no setback, and `newest` the last rollout's targets.
+
+    Late in training, half of the actor's states are `fresh` starts, at which the critic gives the costate.
+    """
 
     actor: PerceptronActor
     critic: PerceptronCritic
@@ -122,11 +125,15 @@ class GeneratorMethod(Method):
         if schedule.count < 2 and not (self._is_examined or schedule.is_warm):
             some, rate = self._batch(4), 0.15 * schedule.pace * min(1, 100 / (self.iteration + 1))
             units.standardise(self.paths, critics, some.t, some.x, rate, team)
+        # A state tells the critic a whole gradient, so it generalises from fewer paths than the actor does.
+        self.fresh = (
+            sized(taught(self.equation.value, self.paths, self.equation), usual) if schedule.count > 1 else None
+        )
         self.recent["surprise"], self._curve = self._shared(surprise(new)), {}
         return Batches(self.iteration, min(self._batches(), schedule.end - self.iteration))
 
     def accumulate(self, piece: Batches, critic_due: bool) -> None:
-        recipe, schedule = self.recipe, self.schedule
+        recipe, schedule, agents = self.recipe, self.schedule, self.system.agents
         for _ in range(len(piece)):
             pace, batch = 0.0 if self._is_examined else min(schedule.pace, self.haste), self._batch()
             self.critic_optimizer.param_groups[0]["lr"] = pace * recipe.critic_lr
@@ -136,6 +143,8 @@ class GeneratorMethod(Method):
             loss = critic_loss(self.critic, self.system, batch, recipe.value_weight)
             loss.backward(inputs=list(self.critic.parameters()))
             self.recent["critic_loss"] = float(loss.detach())
+            if self.fresh is not None and (half := agents * (recipe.batch_size // agents // 2)):
+                batch = batch[half:] + self.fresh.draw(half, agents, self.paths.generator)
             if (loss := actor_loss(self.finer, recipe, batch, pace)).requires_grad:
                 loss.backward(inputs=list(self.actor.parameters()))
                 gradients = [weight.grad for weight in self.actor.parameters() if weight.grad is not None]
