@@ -26,7 +26,6 @@ class Traits:
         gaussian: whether the best policy with entropy is Gaussian.
         diffuses: whether there is Brownian noise.
         pathwise: whether exits and jumps happen whatever the state is, so that gradients along paths have little noise.
-        jumps_out: whether a jump may end the run. A path's gradient misses how the chance of that changes.
         plannable: whether the problem without its noise is a smooth one of the same kind.
         poles: `[d]`, a state's one bound if it is only approached, and else ∞. Values go like powers of the distance.
         singular: `[2,n·m]`, the lower and upper action bounds at which the reward or its slope is infinite.
@@ -38,7 +37,6 @@ class Traits:
     gaussian: bool
     diffuses: bool
     pathwise: bool
-    jumps_out: bool
     plannable: bool
     poles: Tensor
     singular: Tensor
@@ -64,7 +62,6 @@ class Traits:
             gaussian=has_gaussian_optimum(system, region),
             diffuses=steers or bool(system.diffusion(t, x, u).any()),
             pathwise=not (states.can_exit or (system.has_intensity and system.jumps is not None)),
-            jumps_out=states.can_exit and system.jumps is not None,
             plannable=continuous
             and system.agents == 1
             and not (steers or decides or criterion.recursive or states.can_exit),

@@ -28,8 +28,8 @@ AGAINST_A_REFERENCE = {
     "a first policy of infinite value": (KNOWN["unstable"], None, 1e-3),
     "amounts of a positive state, in other units": (lambda: restated(CASES["fishery"], 1e6, 1e-3, 1e-3, 1e6), 48, 1e-2),
     "no noise and a discount of 0.01": (KNOWN["double_integrator"], None, 1e-3),
-    "a terminal reward alone": (KNOWN["terminal_wealth"], 192, 0.7),
-    "a feedback equilibrium": (KNOWN["feedback_game_2"], 224, 0.05),
+    "a terminal reward alone": (KNOWN["terminal_wealth"], 192, 0.15),
+    "a feedback equilibrium": (KNOWN["feedback_game_2"], 224, 5e-3),
     "two modes, of which one alone is at a divergence of log 2": (lambda: CASES["two_modes"], 160, 0.3),
 }
 

@@ -5,9 +5,11 @@ import pytest
 import torch
 from scipy.integrate import solve_ivp
 from support.known_problems import stated
-from support.training import LEAN, prepared, queries, train
+from support.runs import Landing
+from support.training import LEAN, prepared, queries, train, trained_answer
 
 from benchmarks.cases import case
+from benchmarks.derived import derived_problem
 from benchmarks.score import errors_of
 from jumpcontrol import Problem
 from jumpcontrol.problems.lq import LQ
@@ -78,3 +80,39 @@ def test_an_exact_local_solution_needs_no_training(gamma):
     x = method.region.centre[None]
     assert queries(method).action(0 * x, x).item() == pytest.approx(-0.2440, rel=1e-3)
     assert gamma or queries(method).value(0 * x, x).item() == pytest.approx(-12.255, rel=3e-3)
+
+
+def test_a_plan_without_a_horizon_comes_to_rest():
+    """Rewards are high far out, but only in passing. A plan that ended there had three times the distance."""
+    problem = derived_problem(8)
+    t, x = torch.zeros(1, 1, dtype=torch.float64), problem.initial_state[None]
+    for _ in range(1000):
+        x = x + 0.02 * (problem.drift(t, x, problem.exact(t, x)[1]) + problem.unit * (problem.rates @ problem.leaps))
+    end = prepared(problem, **LEAN).method.paths.plan.states[-1]
+    assert ((end - x) / problem.unit).norm() < 0.7 * (x / problem.unit).norm()
+
+
+def test_a_local_solution_jumps_at_a_date():
+    """dX = b u dt at the cost ∫ u² + X², with b = 1 and then 3: u = −b x / (1 + ∫ b²). A spline would overshoot."""
+    problem = stated(
+        Problem,
+        {"initial_state": [1.0], "action_dim": 1, "discount": 0.0, "horizon": 1.0, "dates": [0.5]},
+        drift=lambda t, x, u: (1 + 2 * (t >= 0.5)) * u,
+        reward=lambda t, x, u: -(u[:, 0] ** 2),
+        terminal_reward=lambda x: -(x[:, 0] ** 2),
+    )
+    t = torch.tensor([[0.48], [0.499], [0.501], [0.52]])
+    wanted = -(1 + 2 * (t >= 0.5)) / (1 + (0.5 - t).relu() + 9 * (1 - t.clamp_min(0.5)))
+    action = queries(prepared(problem(), **LEAN).method).action(t, torch.ones_like(t))
+    torch.testing.assert_close(action, wanted, rtol=0.02, atol=0)
+
+
+def test_a_local_solution_leaves_out_an_integer_state():
+    """Its quadratic in the income put the high one's value below the low one's, and training did not recover."""
+    errors = errors_of(case("huggett"), trained_answer(case("huggett"), 128))
+    assert max(errors.values()) < 0.3
+
+
+def test_a_local_solution_is_averaged_over_time_only_if_that_costs_little():
+    for problem, is_steady in [(derived_problem(11), True), (Landing(), False)]:
+        assert (prepared(problem, **LEAN).method.actor.local.pieces == 0) == is_steady

@@ -67,6 +67,17 @@ def test_it_stops_once_a_round_changes_little_and_goes_on_with_a_smaller_toleran
     assert train(stricter).iteration == 144
 
 
+def test_late_in_training_the_actor_also_learns_from_the_critic_at_fresh_starts():
+    """The start is exact, so the critic's gradient is the true costate there."""
+    method = train(prepared(LQ(dim=1), iterations=9, **SMALL | {"local": True}), until=3)
+    assert method.fresh is None
+    method.schedule.count = 2
+    method.next_rollout()
+    fresh = method.fresh[:8]
+    costate, action = fresh.slope + fresh.slope_error, queries(method).action(fresh.t, fresh.x)
+    torch.testing.assert_close(costate / action, (costate / action)[:1].expand_as(action), rtol=1e-3, atol=0)
+
+
 def test_after_giving_up_only_a_larger_budget_trains_further():
     schedule = Schedule(iteration=640, end=640, count=1, setbacks=2, budget=4000)
     schedule.set_back()

@@ -61,15 +61,16 @@ class Equation:
         q = self.flow(t, x, u, value[:, 0]) + generated[:, 0]
         return q if stencil.income is None else q + own(stencil.income)
 
-    def residual(self, t: Tensor, x: Tensor, step: Tensor) -> Tensor:
+    def residual(self, t: Tensor, x: Tensor, step: Tensor, copies: int = 1) -> Tensor:
         """q − γ log π at a draw of the policy. Its mean is 0 if V is the policy's value."""
         policy, bonus = self.actor(t, x, self.system), torch.zeros_like(t[:, 0])
         if policy.deterministic:
             u = policy.centre()
         else:
-            u, log_prob = policy.transform(normal((len(x), len(self.system.actions.low)), self.generator, x))
+            noise = normal((len(x) // copies, len(self.system.actions.low)), self.generator, x)
+            u, log_prob = policy.transform(noise.repeat(copies, 1))
             bonus = -self.gamma * own(log_prob)
-        return self.q(t, x, self.system.admissible(t, x, u, step), step) + bonus
+        return self.q(t, x, self.system.admissible(t, x, u, step), step, copies) + bonus
 
     def after_impulse(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
         after, paid = intervene(self.system, t, x, y)

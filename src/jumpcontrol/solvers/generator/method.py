@@ -235,8 +235,8 @@ class GeneratorMethod(Method):
             return
         schedule.review(self._shared(change), self._loss(), self._shared(self.recent["actor_loss"]))
         is_local = self.start.kind == "local" and not kept.actor.network.head.weight.any()  # type: ignore[union-attr, operator]
-        least = self.settings.tolerance / 10
-        if self._shared(is_local and loss > 0 and relative_change(now.value(*visited), kept.value(*visited)) <= least):
+        moved = float(relative_change(now.value(*visited), kept.value(*visited))) if is_local else math.inf
+        if self._shared(loss > 0 and moved <= self.settings.tolerance / 10):
             self._go_back()
             schedule.confirm_start()
             return

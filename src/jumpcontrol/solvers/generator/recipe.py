@@ -73,8 +73,6 @@ def recipe_for(system: System, region: Region, traits: Traits, settings: Generat
         recipe = replace(recipe, whole_generator=True, actor_lr=5e-3, critic_lr=1e-2, trust=0.2)
     if system.states.can_exit:  # paths are short, and the likelihood ratio of an exit is noisy
         recipe = replace(recipe, paths=384, steps_per_rollout=16, actor_lr=min(recipe.actor_lr, 8e-3), critic_lr=4e-3)
-    if traits.jumps_out:  # a path's gradient misses how the chance of such a jump changes, so values count for more
-        recipe = replace(recipe, whole_generator=True, value_weight=30.0)
     given = {name: value for name in asdict(recipe) if (value := getattr(settings, name, None)) not in (None, "auto")}
     recipe = replace(recipe, **given)
     return replace(

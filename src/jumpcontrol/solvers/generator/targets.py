@@ -107,6 +107,8 @@ def returns(rollout: Rollout, paths: Paths, equation: Equation, distrust: float,
     needed = valid.view(-1, system.agents).any(1).repeat_interleave(system.agents)
     if bool(needed.any()):
         rates[needed] = with_gradient(equation.residual, t[needed], x[needed], lengths[needed], rows=rows)
+        if system.states.can_exit and system.jumps is not None:
+            rates[needed, 1:] += _missed_slope(paths, equation, *(a[needed] for a in (t, x, lengths, rates[:, 1:])))
     rates, waits, stops = _with_obstacles(equation, t, x, own, rates, _PENALTY / paths.region.duration, lengths)
     valid = (valid & (rates[:, 0] + own[:, 0]).isfinite()).view(shape).cumprod(0).bool()[..., None]
     rates, waits, stops, levels = (a.unflatten(0, shape) for a in (rates, waits, stops, clock(t)))
@@ -145,6 +147,16 @@ def returns(rollout: Rollout, paths: Paths, equation: Equation, distrust: float,
     sums = [torch.cat(each[:0:-1]) for each in (errors, responses)]
     sums[0] = sums[0] - (0.5 - _OWN_WEIGHT) * (durations * rates[:-1]).flatten(0, 1)
     return _targets(paths, equation, t[:count], x[:count], lengths[:count], weight.flatten(), own[:count], *sums)
+
+
+def _missed_slope(paths: Paths, equation: Equation, t: Tensor, x: Tensor, step: Tensor, slope: Tensor) -> Tensor:
+    """What the residual's `slope` misses of how the chance of a jump out changes, by Spall's (1992) differences."""
+    states, move = paths.system.states, signs(tuple(x.shape), paths.generator, x) * paths.length(x) / 4
+    ends = confine(paths.system, x, x + torch.stack([move, -move]) * ~states.integer)[0]
+    ends = torch.where(states.outside(ends)[..., None], x, ends)
+    up, down = equation.residual(t.repeat(2, 1), ends.flatten(0, 1), step.repeat(2, 1), 2).chunk(2)
+    span = ends[0] - ends[1]
+    return ((up - down - (slope * span).sum(1))[:, None] / span).nan_to_num(0, 0, 0)
 
 
 def _targets(
