@@ -42,6 +42,12 @@ def hamiltonian(equation: Equation, recipe: Recipe, batch: Targets, u: Tensor) -
     return worth * _weight(batch).repeat(copies)
 
 
+def affordable(batch: Targets, recipe: Recipe, agents: int) -> Targets:
+    """Every other state if the whole generator is needed, which costs some thirty values at each."""
+    rows = torch.arange(len(batch.x), device=batch.x.device).view(-1, agents)
+    return batch[rows[::2].flatten()] if recipe.whole_generator else batch
+
+
 def _weight(batch: Targets) -> Tensor:
     return batch.step.median() / batch.size
 
@@ -75,7 +81,7 @@ def split(joint: Tensor, agents: int) -> Tensor:
 
 
 def _of_control(equation: Equation, recipe: Recipe, batch: Targets) -> Tensor:
-    system, actor = equation.system, equation.actor
+    system, actor, batch = equation.system, equation.actor, affordable(batch, recipe, equation.system.agents)
     assert isinstance(actor, ControlActor)
     z, base, unit = actor.encode(batch.t, batch.x, system)
     output = actor.network(z)[0]

@@ -9,7 +9,7 @@ from torch import Tensor
 from jumpcontrol.model.randomness import signs
 from jumpcontrol.networks.actor import ControlActor
 from jumpcontrol.networks.critic import PerceptronCritic
-from jumpcontrol.solvers.generator.actor import joined, own_actions, slopes, split
+from jumpcontrol.solvers.generator.actor import affordable, joined, own_actions, slopes, split
 from jumpcontrol.solvers.generator.critic import robust
 from jumpcontrol.solvers.generator.equation import Equation
 from jumpcontrol.solvers.generator.recipe import Recipe
@@ -71,9 +71,11 @@ def rescale_critics(
 @torch.no_grad()
 def rescale_actor(equation: Equation, recipe: Recipe, batch: Targets, team: Team) -> None:
     """Move a control's unit towards the size that the perceptron's output would have after a Newton step."""
-    actor, mine, agents = equation.actor, own_actions(equation, batch), equation.system.agents
+    actor, agents = equation.actor, equation.system.agents
     if not (isinstance(actor, ControlActor) and equation.system.action_dim):
         return
+    batch = affordable(batch, recipe, agents)
+    mine = own_actions(equation, batch)
     z, base, unit = actor.encode(batch.t, batch.x, equation.system)
     now = actor.network(z)[0].to(base)
     low, high = (((actor.unlink(bound) - base) / unit).expand_as(now) for bound in (actor.low, actor.high))
