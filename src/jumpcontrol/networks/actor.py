@@ -65,6 +65,10 @@ class PerceptronActor(Actor):
         plan, _, feedback = (None, None, 0.0) if self.local is None else self.local(t, x)
         return self.inputs(t[None], view.observe(x).transpose(0, 1), plan), self.offset + feedback, self.unit
 
+    def distance(self, t: Tensor, x: Tensor, view: View) -> Tensor:
+        """`[B]`: how many standard deviations out the farthest input is."""
+        return (self.encode(t, x, view)[0][..., : self.inputs.states] * self.inputs.primary).abs().amax((0, 2))
+
     @property
     def impulse(self) -> Callable[[Tensor, Tensor, View], tuple[Tensor, Tensor]] | None:
         """As `Answer.impulse_rule` takes it."""

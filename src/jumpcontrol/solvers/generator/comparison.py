@@ -45,9 +45,9 @@ def gains(paths: Paths, first: Answer, second: Answer, gamma: float, trained: bo
 
             t = positions[i].t
             dt = held.minimum(paths.limit(t)).minimum((span - t).relu() / 4 + held / 30) * (t < span)
-            step, positions[i] = advance(
-                system, behaviour, positions[i], dt, generators[i], midpoint=True, **answer.rules
-            )
+            # A recursive reward takes one critic for both, or the lower would seem to earn more.
+            rules = answer.rules | {"value": second.rules["value"]}
+            step, positions[i] = advance(system, behaviour, positions[i], dt, generators[i], midpoint=True, **rules)
             earned[i], weights[i], rewards[i] = earned[i] + weights[i] * step.paid, weights[i] * step.decay, step.reward
         if not any(bool((p.alive & (p.t[:, 0] < span)).any()) for p in positions):
             break

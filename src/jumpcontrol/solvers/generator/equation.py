@@ -18,6 +18,8 @@ from jumpcontrol.numerics.generator import Resolution, build_stencil
 
 # The generator's differences span this share of a path's step: enough for single precision, and all but unbiased.
 _SHARE = 3e-3
+# The critic is well fitted within so many standard deviations.
+_FITTED = 4.0
 
 
 def own(values: Tensor) -> Tensor:
@@ -73,8 +75,11 @@ class Equation:
         return self.q(t, x, self.system.admissible(t, x, u, step), step, copies) + bonus
 
     def after_impulse(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
+        """One that lands far out counts as a loss. Otherwise impulses would seek out the critic's errors there."""
         after, paid = intervene(self.system, t, x, y)
-        return (paid + self.answer.value(t, after))[:, 0]
+        beyond = self.actor.distance(t, after, self.system) - self.actor.distance(t, x, self.system).clamp_min(_FITTED)
+        loss = self.value(t, x).detach() - self.critic.unit.mean() * beyond
+        return torch.where(beyond > 0, loss, (paid + self.answer.value(t, after))[:, 0])
 
     def obstacles(self, t: Tensor, x: Tensor) -> Tensor:
         """`[B,2]`: what stopping now and the actor's impulse are worth, or −∞ where there is no such choice."""

@@ -162,8 +162,7 @@ class Paths:
 
     def is_near(self, t: Tensor, x: Tensor) -> Tensor:
         """Not so far out that the networks only extrapolate."""
-        z, inputs = self.actor.encode(t, x, self.system)[0], self.actor.inputs
-        return (z[..., : inputs.states] * inputs.primary).abs().amax((0, 2)) < _FAR
+        return self.actor.distance(t, x, self.system) < _FAR
 
     def renew(self, rollout: Rollout, t: Tensor, x: Tensor, weight: Tensor, answer: Answer) -> None:
         """Let each path go on, or start anew: afresh, or beside one of the rollout's states `t` and `x`."""
