@@ -14,7 +14,7 @@ TAKES = ("action_bounds", "discount", "stopping_dates", "impulse_dim", "recursiv
 
 @dataclass(frozen=True)
 class Recipe:
-    """How to train. A setting `method.<name>` overrides each field, except the last two.
+    """How to train. A setting `method.<name>` overrides each field, except the last three.
 
     Attributes:
         local: try a local solution as the start.
@@ -29,6 +29,8 @@ class Recipe:
         value_weight: of a value's squared error, beside that of its gradient over one spread.
         optimizer: "soap" (Vyas et al., 2024) or "adam", with the first learning rates `actor_lr` and `critic_lr`.
         trust: the actor's rate is halved while the costates differ from the critic's gradient by this share.
+        reach: a path ends so many standard deviations out. Its return then rests on a critic that was never fitted
+            there, and if that is common, training learns to send paths out.
         whole_generator: compare actions by the whole generator, and not by their drift alone.
         score: improve the policy by its score function, which moves mass between modes, and not along its draws.
     """
@@ -50,6 +52,7 @@ class Recipe:
     actor_lr: float = 1.6e-2
     critic_lr: float = 2e-2
     trust: float = 0.5
+    reach: float = 12.0
     whole_generator: bool = False
     score: bool = False
 
@@ -73,6 +76,8 @@ def recipe_for(system: System, region: Region, traits: Traits, settings: Generat
         recipe = replace(recipe, whole_generator=True, actor_lr=5e-3, critic_lr=1e-2, trust=0.2)
     if system.states.can_exit:  # paths are short, and the likelihood ratio of an exit is noisy
         recipe = replace(recipe, paths=384, steps_per_rollout=16, actor_lr=min(recipe.actor_lr, 8e-3), critic_lr=4e-3)
+    if system.horizon is None and traits.powers.any():  # returns may grow exponentially in a logarithm, without end
+        recipe = replace(recipe, reach=5.0)
     given = {name: value for name in asdict(recipe) if (value := getattr(settings, name, None)) not in (None, "auto")}
     recipe = replace(recipe, **given)
     return replace(

@@ -18,9 +18,6 @@ from jumpcontrol.numerics.speeds import AdaptiveStep, speeds
 from jumpcontrol.solvers.generator.networks import last_time
 from jumpcontrol.solvers.generator.recipe import Recipe
 
-# A path ends where an input of the networks is this many standard deviations out. Its return then rests on a critic
-# that was never fitted there, and if that is common, training learns to send paths out.
-_FAR = 12.0
 # After a rollout, a path that is on the move starts anew with the first chance. The second is that a new path starts
 # beside an old one, up to the third number of spreads away.
 _RENEWAL, _BESIDE, _JITTER = 0.3, 0.4, 0.6
@@ -162,7 +159,7 @@ class Paths:
 
     def is_near(self, t: Tensor, x: Tensor) -> Tensor:
         """Not so far out that the networks only extrapolate."""
-        return self.actor.distance(t, x, self.system) < _FAR
+        return self.actor.distance(t, x, self.system) < self.recipe.reach
 
     def renew(self, rollout: Rollout, t: Tensor, x: Tensor, weight: Tensor, answer: Answer) -> None:
         """Let each path go on, or start anew: afresh, or beside one of the rollout's states `t` and `x`."""
