@@ -16,12 +16,12 @@ def test_a_run_past_the_limit_is_missed_and_is_not_made_twice(tmp_path):
 
 
 def test_a_partial_table_has_the_latest_results_as_percentages_and_says_what_is_missing(tmp_path):
-    run = {"name": "derived_1020_10", "seed": 0, "settings": [], "limit": 600, "status": "converged", "seconds": 200}
+    run = {"name": "derived_1022_10", "seed": 0, "settings": [], "limit": 600, "status": "converged", "seconds": 200}
     runs = [run | {"outcome": "solved"}, run | {"outcome": "WRONG", "errors": {"value": 4e-4, "action": 0.25}}]
     (tmp_path / "runs.jsonl").write_text("".join(json.dumps(run) + "\n" for run in runs))
     assert main(["dimension", "--tables", "--output", str(tmp_path)]) == 1
     text = (tmp_path / "dimension.md").read_text()
-    assert "| derived_1020_10 | 10 | WRONG | 2% | 50% | 200 |" in text
+    assert "| derived_1022_10 | 10 | WRONG | 2% | 50% | 200 |" in text
     assert "Of 2 runs: 0 solved, 0 rejected, 0 missed, 1 WRONG, 1 not yet made" in text
 
 
